@@ -9,10 +9,10 @@ from .models.gaussian import Matern, TwoScale
 from .models.intrinsic import Intrinsic
 from .models.labels import GUM, Potts
 from .models.stencil import Stencil
+from .observations.given import Averages, Constraint, Points
 from .operations.fill import fill
 from .operations.fit import fit
 from .operations.grid import grid
-from .operations.linear.observations import Averages, Constraint, Points
 from .operations.predict import predict
 from .operations.regions import regions
 from .operations.regularize import regularize

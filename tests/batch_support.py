@@ -46,8 +46,8 @@ def toy(run, factor, note, total):
     """Multiply a raster by a number."""
     from gmrfscale.engine.job import start_job
     from gmrfscale.engine.plan import Plan, choose_plan
-    from gmrfscale.engine.tiling import Tiling
     from gmrfscale.io.raster import as_raster
+    from gmrfscale.windows import Tiling
 
     def plan_for(size):
         tiles = len(Tiling(raster.grid.shape, size))

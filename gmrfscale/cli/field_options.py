@@ -112,7 +112,7 @@ def named_files(paths: tuple[str, ...]) -> dict[str, str] | list[str]:
 
 
 def constraints(given: tuple[tuple[str, str, float, float], ...]) -> list[Any]:
-    from gmrfscale.operations.linear.observations import Constraint
+    from gmrfscale.observations.given import Constraint
 
     return [
         Constraint(**{kind: figure}, weights=None if region == "all" else region, noise=sd)
@@ -131,7 +131,7 @@ def _settings(options: dict[str, Any], owner: str, names: tuple[str, ...]) -> di
 
 
 def _observation_keywords(options: dict[str, Any]) -> dict[str, Any]:
-    from gmrfscale.operations.linear.observations import Averages, Points
+    from gmrfscale.observations.given import Averages, Points
 
     options = dict(options)
     observations: list[Any] = []

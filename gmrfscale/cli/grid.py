@@ -43,8 +43,8 @@ _RASTERS = (".tif", ".tiff", ".vrt", ".jp2", ".nc", ".nc4", ".zarr", ".img", ".a
 def command(run: Run, at: str | None, predictions: str | None, **options: Any) -> Outcome:
     """Krige points onto a grid, or downscale a coarser raster given in their place."""
     from gmrfscale.io.paths import Location
+    from gmrfscale.observations.given import Averages
     from gmrfscale.operations.grid import grid
-    from gmrfscale.operations.linear.observations import Averages
     from gmrfscale.operations.predict import predict
 
     sites = _sites(at, predictions, options)

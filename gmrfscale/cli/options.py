@@ -168,12 +168,12 @@ def _launch(
 
     values["modules"] = ("gmrfscale.io.open", "gmrfscale.io.save", f"gmrfscale.operations.{name}")
     with fork_server(values["modules"]) if _asks_for_local_workers(values) else nullcontext():
-        from gmrfscale.cli.request import Request
+        from gmrfscale.cli.invocation import Invocation
         from gmrfscale.cli.runner import execute
         from gmrfscale.engine.placement import Resources
 
         options = {str(option.name): values.pop(str(option.name)) for option in own}
-        request = Request(
+        invocation = Invocation(
             Run(name, **_select(Run, values)),
             options,
             flags={str(option.name): max(option.opts, key=len) for option in own},
@@ -181,7 +181,7 @@ def _launch(
             writes=writes,
             defaults=[max(o.opts, key=len) for o in own if _is_default(o, options)],
         )
-        execute(request, Resources(**_select(Resources, values)), body)
+        execute(invocation, Resources(**_select(Resources, values)), body)
 
 
 def _asks_for_local_workers(values: dict[str, Any]) -> bool:

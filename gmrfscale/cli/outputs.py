@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from gmrfscale.cli.request import Request
+from gmrfscale.cli.invocation import Invocation
 from gmrfscale.cli.run import Outcome, Run
 from gmrfscale.engine.checkpoint import Checkpoint
 from gmrfscale.engine.store import write_whole
@@ -22,22 +22,22 @@ REPORT_FORMAT = "gmrfscale-report"
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
-def check_outputs(request: Request, checkpoint: Checkpoint | None) -> None:
+def check_outputs(invocation: Invocation, checkpoint: Checkpoint | None) -> None:
     """Refuse any output that could not be written, or that would replace something."""
-    run = request.run
+    run = invocation.run
     if run.plot and Location.of(run.plot).suffix not in _PICTURES:
         raise InputError(f"--plot writes {', '.join(_PICTURES)} files, not {run.plot}.")
-    inputs = [path for marks in request.inputs.values() for path in marks]
+    inputs = [path for marks in invocation.inputs.values() for path in marks]
     taken: set[str] = set()
-    for path in filter(None, (run.output, *request.side_outputs, run.report)):
+    for path in filter(None, (run.output, *invocation.side_outputs, run.report)):
         if (url := resolve(path).url) in taken:
             raise InputError(f"Two outputs are named {path}. Choose another name for one.")
         taken.add(url)
         ours = checkpoint is not None and checkpoint.has_written(path)
         replace = run.overwrite or ours or (path == run.report and _is_report(path))
-        if path == run.output and request.writes == "raster":
+        if path == run.output and invocation.writes == "raster":
             check_output(path, inputs, replace)
-        elif path == run.output and request.writes == "table":
+        elif path == run.output and invocation.writes == "table":
             check_table_output(path, inputs, replace)
         else:
             store = Location.of(path).suffix == ".zarr"
@@ -52,10 +52,13 @@ def _is_report(path: str) -> bool:
 
 
 def write_outcome(
-    request: Request, outcome: Outcome, provenance: dict[str, Any], checkpoint: Checkpoint | None
+    invocation: Invocation,
+    outcome: Outcome,
+    provenance: dict[str, Any],
+    checkpoint: Checkpoint | None,
 ) -> list[str]:
     """Write the result, then the side files and the picture. Return their paths."""
-    run = request.run
+    run = invocation.run
     contents = {run.output: outcome.result, **outcome.files}
     if run.plot:
         contents[run.plot] = lambda: _draw(outcome)

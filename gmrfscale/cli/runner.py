@@ -11,8 +11,8 @@ import click
 import dask
 
 from gmrfscale.cli.exits import exit_code, explained
+from gmrfscale.cli.invocation import Invocation
 from gmrfscale.cli.outputs import REPORT_FORMAT, check_outputs, write_json, write_outcome
-from gmrfscale.cli.request import Request
 from gmrfscale.cli.run import Outcome
 from gmrfscale.engine.checkpoint import Checkpoint, checkpoint_url
 from gmrfscale.engine.job import Job, temporary_store, use_job
@@ -29,10 +29,10 @@ REPORT_VERSION = 1
 _STATUS = {0: "finished", 1: "crashed", 2: "refused", 3: "failed"}
 
 
-def execute(request: Request, resources: Resources, body: Callable[..., Outcome]) -> None:
+def execute(invocation: Invocation, resources: Resources, body: Callable[..., Outcome]) -> None:
     """Run a command's body as a batch job, and write what it returns."""
     with Placement(resources) as placement, ExitStack() as held:
-        runner = _Runner(request, placement)
+        runner = _Runner(invocation, placement)
         runner.prepare(held)
         with runner.reporting(), explained():
             if resources.dry_run:
@@ -42,8 +42,8 @@ def execute(request: Request, resources: Resources, body: Callable[..., Outcome]
 
 
 class _Runner:
-    def __init__(self, request: Request, placement: Placement) -> None:
-        self.request, self.run, self.placement = request, request.run, placement
+    def __init__(self, invocation: Invocation, placement: Placement) -> None:
+        self.invocation, self.run, self.placement = invocation, invocation.run, placement
         self.scratch = self.run.scratch or dask.config.get("gmrfscale.scratch", None)
         self.progress = default_progress(LogLines)
         self.checkpoint: Checkpoint | None = None
@@ -54,12 +54,12 @@ class _Runner:
     def prepare(self, held: ExitStack) -> None:
         """Make every check that needs no pixel, and take the lock."""
         self.checkpoint = self._find_checkpoint()
-        check_outputs(self.request, self.checkpoint)
+        check_outputs(self.invocation, self.checkpoint)
         if self.run.output and not self.placement.resources.dry_run:
             self.lock = held.enter_context(Lock(resolve(self.run.output).url))
             # The job that held the lock may have finished while this one waited.
             self.checkpoint = self._find_checkpoint()
-            check_outputs(self.request, self.checkpoint)
+            check_outputs(self.invocation, self.checkpoint)
         if self.checkpoint is not None and not self.run.restart:
             self.checkpoint.check()
 
@@ -67,7 +67,7 @@ class _Runner:
         checkpoint = self.checkpoint
         resuming = checkpoint is not None and checkpoint.has_work and not self.run.restart
         with suppress(DryRun), use_job(self._job(checkpoint if resuming else None)):
-            body(self.run, **self.request.options)
+            body(self.run, **self.invocation.options)
         rows = {"runs on": self.placement.describe()}
         if (plan := self.placement.plan) is not None:
             rows = {
@@ -91,7 +91,7 @@ class _Runner:
         outcome = None
         try:
             with use_job(self._job(checkpoint)), explained():
-                outcome = body(self.run, **self.request.options)
+                outcome = body(self.run, **self.invocation.options)
                 written = self._write(outcome)
         except BaseException as error:
             failure = isinstance(error, Exception) and self.placement.explain(error)
@@ -131,7 +131,7 @@ class _Runner:
         if self.run.output is None:
             return None
         url = checkpoint_url(resolve(self.run.output).url, self.scratch)
-        return Checkpoint(url, *self.request.identity())
+        return Checkpoint(url, *self.invocation.identity())
 
     def _job(self, checkpoint: Checkpoint | None) -> Job:
         store = temporary_store(self.scratch) if checkpoint is None else checkpoint.store
@@ -158,7 +158,7 @@ class _Runner:
         return plan.peak_bytes(self.placement.worker_capacity().threads)
 
     def _write(self, outcome: Outcome) -> list[str]:
-        provenance = self.request.provenance()
+        provenance = self.invocation.provenance()
         if (plan := self.placement.plan) is not None:
             provenance["settings"]["tile"] = plan.tile
             if plan.tiles > 1 and self.run.output:
@@ -167,7 +167,7 @@ class _Runner:
             self.lock.check()
         self.report["summary"] = list(outcome.summary)
         self.report["attributes"] = dict(getattr(outcome.result, "attrs", {}))
-        return write_outcome(self.request, outcome, provenance, self.checkpoint)
+        return write_outcome(self.invocation, outcome, provenance, self.checkpoint)
 
     def _leave_checkpoint(self, error: BaseException, futile: bool) -> None:
         with suppress(JobError):
@@ -192,7 +192,7 @@ class _Runner:
             "status": "planned" if planned else _STATUS.get(code, "stopped"),
             "exit_code": code,
             "error": error and redact(str(error)),
-            **self.request.provenance(),
+            **self.invocation.provenance(),
             "output": self.run.output and redact(self.run.output),
             "seconds": round(time.monotonic() - self.started, 3),
             "plan": plan and dataclasses.asdict(plan),

@@ -26,7 +26,7 @@ from gmrfscale.engine.sources import ArraySource, Source, StoredArray, lazy_arra
 from gmrfscale.engine.staging import block_groups, copy_blocks, staging_tiling
 from gmrfscale.engine.store import FileStore, MemoryStore, Store, plain
 from gmrfscale.engine.threads import single_threaded
-from gmrfscale.engine.tiling import Index, Tiling, Window
+from gmrfscale.windows import Index, Tiling, Window
 
 T = TypeVar("T")
 
@@ -146,14 +146,14 @@ class Job:
         self._copy(name, array[None], [stored])
         return stored
 
-    def stage_layers(self, name: str, stack: Any) -> Sequence[Source]:
+    def stage_slices(self, name: str, stack: Any) -> Sequence[Source]:
         """Stage ``stack[0]``, ``stack[1]``, ... so that reading one touches none of the others."""
         if isinstance(stack, np.ndarray) and self.executor.in_process:
-            return [ArraySource(layer) for layer in stack]
+            return [ArraySource(values) for values in stack]
         stored = self.array(name, staging_tiling(stack), stack.dtype, stack.shape[1:-2])
-        layers = [stored.layer(number) for number in range(len(stack))]
-        self._copy(name, stack, layers)
-        return layers
+        slices = [stored.slice(number) for number in range(len(stack))]
+        self._copy(name, stack, slices)
+        return slices
 
     def _copy(self, name: str, stack: Any, targets: list[StoredArray]) -> None:
         tiling, folder = targets[0].tiling, targets[0].name
@@ -161,7 +161,7 @@ class Job:
         present = self.store.names(folder) if self.resumable else set()
         with self.progress.track(folder, len(targets) * len(tiling)) as advance:
             for group in block_groups(stack, tiling, self.executor.slots):
-                blocks = list(product(group.layers, tiling.covering(group.window)))
+                blocks = list(product(group.slices, tiling.covering(group.window)))
                 missing = [
                     (n, i) for n, i in blocks if not (whole or targets[n].part(i) in present)
                 ]

@@ -34,10 +34,10 @@ class PassState:
 
 
 def _title(key: str) -> str:
-    """Shorten a pass's key to the operation, the layer and the pass."""
+    """Shorten a pass's key to the operation, the slice and the pass."""
     parts = key.removeprefix("job/").split("/")
-    layers = [part for part in parts[1:-1] if part.startswith("layer-")]
-    return "/".join([parts[0], *layers, *parts[1:][-1:]])
+    slices = [part for part in parts[1:-1] if part.startswith("slice-")]
+    return "/".join([parts[0], *slices, *parts[1:][-1:]])
 
 
 class Progress:

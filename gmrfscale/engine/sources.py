@@ -10,7 +10,7 @@ import numpy as np
 
 from gmrfscale.engine.store import FileStore, Store
 from gmrfscale.engine.threads import single_threaded
-from gmrfscale.engine.tiling import Index, Tiling, Window
+from gmrfscale.windows import Index, Tiling, Window
 
 _PANELS = 8
 _NARROWEST_PANEL = 64
@@ -72,7 +72,7 @@ class StoredArray:
     leading: tuple[int, ...] = ()
     number: int | None = None
 
-    def layer(self, number: int) -> "StoredArray":
+    def slice(self, number: int) -> "StoredArray":
         """Return one of a stack of such arrays, which share a folder but no record."""
         return replace(self, number=number)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmrfscale.engine.sources import StoredArray
-from gmrfscale.engine.tiling import Index, Tiling, Window
+from gmrfscale.windows import Index, Tiling, Window
 
 _BLOCK_BYTES = 16 << 20
 _BLOCKS_PER_SLOT = 32
@@ -17,15 +17,15 @@ _BLOCKS_PER_SLOT = 32
 _PIECES_PER_GRAPH = 8192
 
 
-class Group(NamedTuple):
-    """A rectangle of whole blocks in some layers, small enough to be copied by one graph."""
+class BlockGroup(NamedTuple):
+    """A rectangle of whole blocks in some slices, small enough to be copied by one graph."""
 
-    layers: range
+    slices: range
     window: Window
 
 
 def staging_tiling(stack: Any) -> Tiling:
-    """Return the blocks in which each layer of a stack is staged."""
+    """Return the blocks in which each slice of a stack is staged."""
     pixel_bytes = int(np.prod(stack.shape[1:-2])) * stack.dtype.itemsize
     size = 1024
     while size > 64 and size * size * pixel_bytes > _BLOCK_BYTES:
@@ -33,10 +33,10 @@ def staging_tiling(stack: Any) -> Tiling:
     return Tiling(stack.shape[-2:], size)
 
 
-def block_groups(stack: Any, tiling: Tiling, slots: int) -> Iterator[Group]:
+def block_groups(stack: Any, tiling: Tiling, slots: int) -> Iterator[BlockGroup]:
     """Yield groups that are as wide as can be, because files are stored by rows.
 
-    Layers that share a chunk share a group, so that the chunk is decoded once.
+    Slices that share a chunk share a group, so that the chunk is decoded once.
     """
     count, (rows, cols) = len(stack), tiling.shape
     together = max(stack.chunks[0]) if hasattr(stack, "chunks") else 1
@@ -51,25 +51,25 @@ def block_groups(stack: Any, tiling: Tiling, slots: int) -> Iterator[Group]:
         range(0, count, depth), range(0, rows, height), range(0, cols, width)
     ):
         window = Window(top, min(top + height, rows), left, min(left + width, cols))
-        yield Group(range(first, min(first + depth, count)), window)
+        yield BlockGroup(range(first, min(first + depth, count)), window)
 
 
 def copy_blocks(
-    stack: Any, targets: Sequence[StoredArray], group: Group, blocks: list[tuple[int, Index]]
+    stack: Any, targets: Sequence[StoredArray], group: BlockGroup, blocks: list[tuple[int, Index]]
 ) -> None:
-    """Write these (layer, index) blocks of a group, each layer to its own target."""
-    tiling, (layers, window) = targets[0].tiling, group
+    """Write these (slice, index) blocks of a group, each slice to its own target."""
+    tiling, (slices, window) = targets[0].tiling, group
     if isinstance(stack, np.ndarray):
-        for layer, index in blocks:
-            targets[layer].write(index, stack[(layer, ..., *tiling.window(index).slices)])
+        for number, index in blocks:
+            targets[number].write(index, stack[(number, ..., *tiling.window(index).slices)])
         return
     import dask.array
 
-    size, chosen = tiling.size, slice(layers.start, layers.stop)
+    size, chosen = tiling.size, slice(slices.start, slices.stop)
     part = stack[(chosen, ..., *window.slices)]
     part = part.rechunk((1, *(-1 for _ in targets[0].leading), size, size), method="tasks")
     top, left = window.top // size, window.left // size
-    wanted = frozenset((n - layers.start, row - top, col - left) for n, (row, col) in blocks)
+    wanted = frozenset((n - slices.start, row - top, col - left) for n, (row, col) in blocks)
     written = dask.array.map_blocks(
         partial(_write_block, tuple(targets[chosen]), (top, left), wanted),
         part,
@@ -87,7 +87,7 @@ def _write_block(
     block: np.ndarray,
     block_id: Any = None,
 ) -> np.ndarray:
-    layer, *_, row, col = block_id
-    if (layer, row, col) in wanted:
-        targets[layer].write((origin[0] + row, origin[1] + col), block[0])
+    number, *_, row, col = block_id
+    if (number, row, col) in wanted:
+        targets[number].write((origin[0] + row, origin[1] + col), block[0])
     return np.ones((1,) * block.ndim, bool)

@@ -14,7 +14,7 @@ from dask.core import get_dependencies
 from dask.local import get_sync
 
 from gmrfscale.engine.job import Job
-from gmrfscale.engine.tiling import Tiling
+from gmrfscale.windows import Tiling
 
 _BLOCK_BYTES = 64 << 20
 _CULLED_TOGETHER = 256

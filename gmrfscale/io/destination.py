@@ -7,7 +7,7 @@ from typing import Any
 from gmrfscale.errors import InputError
 from gmrfscale.io.cf import is_zarr
 from gmrfscale.io.paths import Location, PathLike, is_path
-from gmrfscale.io.staging import UNFINISHED
+from gmrfscale.io.publish import UNFINISHED
 
 
 def resolve(path: PathLike) -> Location:

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from gmrfscale.engine.job import start_job
-from gmrfscale.engine.tiling import Tiling, Window
 from gmrfscale.io.blocks import Block, Blocks
 from gmrfscale.io.raster import Raster
+from gmrfscale.windows import Tiling, Window
 
 
 def _row_ends(width: int, block: Block) -> tuple[int, np.ndarray, np.ndarray]:

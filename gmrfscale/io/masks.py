@@ -50,13 +50,13 @@ def _hidden(preset: str | None, nodata: float, codes: np.ndarray) -> np.ndarray:
 
 def _match_slices(hidden: Any, mask: Raster, array: xr.DataArray, grid: Grid) -> xr.Variable:
     """Give the mask's slices the raster's dimensions, by their labels where both have them."""
-    sizes = {d: n for d, n in zip(mask.layer_dims, mask.layer_shape, strict=True) if n > 1}
+    sizes = {d: n for d, n in zip(mask.slice_dims, mask.slice_shape, strict=True) if n > 1}
     ours = {d: n for d, n in array.sizes.items() if d not in grid.dims and n > 1}
     dims = list(sizes)
     if len(dims) == 1 and dims[0] not in array.dims:
         alike = [str(dim) for dim, length in ours.items() if length == sizes[dims[0]]]
         dims = alike if len(alike) == 1 else dims
-    labels = [mask.layer_coords.get(dim) for dim in dims]
+    labels = [mask.slice_coords.get(dim) for dim in dims]
     shaped = grid.wrap(
         hidden.reshape(*sizes.values(), *grid.shape), leading=dict(zip(dims, labels, strict=True))
     )

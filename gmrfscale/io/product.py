@@ -24,7 +24,7 @@ _DANGLING_ATTRS = {*CRS_ATTRS, "grid_mapping", "coordinates", "bounds", "actual_
 
 
 @dataclass(frozen=True)
-class Field:
+class OutputVariable:
     """A variable as it is stored: (..., rows, columns), with `fill` where it is missing.
 
     `scale` and `offset` broadcast against the values.
@@ -44,11 +44,11 @@ class Field:
 class Product:
     """The rasters of a result, and its `frame`: the coordinates, attributes and small variables."""
 
-    fields: tuple[Field, ...]
+    fields: tuple[OutputVariable, ...]
     frame: xr.Dataset
     grid: Grid
 
-    def cf_attrs(self, field: Field) -> dict[str, Any]:
+    def cf_attrs(self, field: OutputVariable) -> dict[str, Any]:
         """Return a field's attributes for NetCDF and Zarr, but for `_FillValue`."""
         attrs = dict(field.attrs)
         if np.any(field.scale != 1) or np.any(field.offset != 0):
@@ -112,7 +112,7 @@ def _frame(dataset: xr.Dataset, grid: Grid) -> xr.Dataset:
     return frame
 
 
-def _field(array: xr.DataArray, dtype: str | None, auxiliary: bool) -> Field:
+def _field(array: xr.DataArray, dtype: str | None, auxiliary: bool) -> OutputVariable:
     values, fill = array.data, array.attrs.get("_FillValue")
     if values.dtype.kind not in "biuf":
         raise InputError(f"{array.name} holds {values.dtype}, and only real numbers can be saved.")
@@ -125,7 +125,9 @@ def _field(array: xr.DataArray, dtype: str | None, auxiliary: bool) -> Field:
         attrs["flag_values"] = np.asarray(attrs["flag_values"], values.dtype)
     scale, offset = attrs.pop("scale_factor", 1), attrs.pop("add_offset", 0)
     dims = tuple(map(str, array.dims))
-    return Field(_safe_name(array.name), dims, values, attrs, fill, scale, offset, auxiliary)
+    return OutputVariable(
+        _safe_name(array.name), dims, values, attrs, fill, scale, offset, auxiliary
+    )
 
 
 def _ends_used(ends: tuple[int, int], block: Block) -> np.ndarray:
@@ -150,7 +152,7 @@ def _with_code(packing: Packing, stored: Any, job: Job) -> Packing:
     return replace(packing, codes=(limits.max if low and not high else limits.min,))
 
 
-def _repacked(field: Field, array: xr.DataArray, job: Job) -> Field:
+def _repacked(field: OutputVariable, array: xr.DataArray, job: Job) -> OutputVariable:
     """Store a field in the type and packing of the raster that it was made from."""
     packing = array.encoding.get(SOURCE_PACKING)
     if packing is None or field.values.dtype.kind != "f":

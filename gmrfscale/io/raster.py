@@ -26,7 +26,7 @@ from gmrfscale.io.packing import SOURCE_PACKING, Packing, decode
 from gmrfscale.io.paths import is_path
 from gmrfscale.io.read import read_file
 
-MAX_LAYERS = 100_000
+MAX_SLICES = 100_000
 _IMAGE_SIDE = 16
 _CATEGORICAL_ATTRS = {"flag_values", "flag_masks", "flag_meanings", "class_names", "class_colors"}
 _STALE_ATTRS = {*CRS_ATTRS, "grid_mapping", "coordinates", "transform", "actual_range"}
@@ -37,7 +37,7 @@ class Raster:
     """Physical values as (layers, rows, columns), NaN where missing.
 
     `values` may be the user's own array: never write to it. `dims` is the user's order of
-    dimensions, and `layer_coords` holds every coordinate that is not the grid's alone.
+    dimensions, and `slice_coords` holds every coordinate that is not the grid's alone.
     """
 
     values: Any
@@ -45,8 +45,8 @@ class Raster:
     name: str | None
     attrs: Mapping[str, Any]
     dims: tuple[str, ...]
-    layer_shape: tuple[int, ...]
-    layer_coords: Mapping[str, xr.Variable]
+    slice_shape: tuple[int, ...]
+    slice_coords: Mapping[str, xr.Variable]
     packing: Packing
 
     @property
@@ -54,7 +54,7 @@ class Raster:
         return not isinstance(self.values, np.ndarray)
 
     @property
-    def layer_dims(self) -> tuple[str, ...]:
+    def slice_dims(self) -> tuple[str, ...]:
         return tuple(dim for dim in self.dims if dim not in self.grid.dims)
 
     @property
@@ -66,10 +66,10 @@ class Raster:
 
     def slice_labels(self, number: int) -> dict[str, Any]:
         """Return a layer's place on each dimension: its coordinate, or else its position."""
-        position = np.unravel_index(number, self.layer_shape) if self.layer_shape else ()
+        position = np.unravel_index(number, self.slice_shape) if self.slice_shape else ()
         return {
-            dim: self.layer_coords[dim].values[at] if dim in self.layer_coords else at
-            for dim, at in zip(self.layer_dims, position, strict=True)
+            dim: self.slice_coords[dim].values[at] if dim in self.slice_coords else at
+            for dim, at in zip(self.slice_dims, position, strict=True)
         }
 
     def warn_of_border(self) -> None:
@@ -89,10 +89,10 @@ class Raster:
         leading = dict(leading or {})
         if clash := set(leading) & set(self.dims):
             raise InputError(f"The raster already has a dimension {clash.pop()!r}. Rename it.")
-        shape = (*values.shape[: len(leading)], *self.layer_shape, *self.grid.shape)
-        dims = {**leading, **dict.fromkeys(self.layer_dims)}
+        shape = (*values.shape[: len(leading)], *self.slice_shape, *self.grid.shape)
+        dims = {**leading, **dict.fromkeys(self.slice_dims)}
         array = self.grid.wrap(_reshape(values, shape), name=name, attrs=attrs, leading=dims)
-        coords = {key: coord for key, coord in self.layer_coords.items() if key not in leading}
+        coords = {key: coord for key, coord in self.slice_coords.items() if key not in leading}
         array = array.assign_coords(coords).transpose(*leading, *self.dims)
         array.encoding[SOURCE_PACKING] = self.packing
         return array
@@ -157,10 +157,10 @@ def as_raster(obj: Any) -> Raster:
     warn_if_crs_lost(array, grid)
     ordered = array.variable.transpose(..., *grid.dims)
     layers = math.prod(ordered.shape[:-2])
-    if layers > MAX_LAYERS:
+    if layers > MAX_SLICES:
         raise InputError(
             f"The raster has {layers:,} slices of {grid.shape[0]} x {grid.shape[1]} pixels, and "
-            f"the limit is {MAX_LAYERS:,}. Name its spatial dimensions y and x, or split it."
+            f"the limit is {MAX_SLICES:,}. Name its spatial dimensions y and x, or split it."
         )
     skipped = {*grid.coords, *mapping_names(array)}
     return Raster(
@@ -173,7 +173,7 @@ def as_raster(obj: Any) -> Raster:
             if key not in _STALE_ATTRS and not str(key).startswith(("STATISTICS_", "gmrfscale_"))
         },
         dims=array.dims,  # type: ignore[arg-type]
-        layer_shape=ordered.shape[:-2],
-        layer_coords={str(k): c.variable for k, c in array.coords.items() if k not in skipped},
+        slice_shape=ordered.shape[:-2],
+        slice_coords={str(k): c.variable for k, c in array.coords.items() if k not in skipped},
         packing=array.encoding[SOURCE_PACKING],
     )

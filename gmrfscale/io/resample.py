@@ -14,9 +14,9 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from gmrfscale.engine.tiling import Tiling, Window
 from gmrfscale.errors import InputError
 from gmrfscale.io.grid import Grid, reproject
+from gmrfscale.windows import Tiling, Window
 
 _PROBES = 9
 _TILE_VALUES = 1 << 22

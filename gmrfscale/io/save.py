@@ -19,7 +19,7 @@ from gmrfscale.io.georeference import spatial_dims
 from gmrfscale.io.packing import SOURCE_PACKING
 from gmrfscale.io.paths import Location, PathLike, sibling, writing
 from gmrfscale.io.product import Product, prepare
-from gmrfscale.io.staging import Staging
+from gmrfscale.io.publish import PendingOutput
 from gmrfscale.io.write_geotiff import check_bands, share_out, write_geotiff
 from gmrfscale.io.write_netcdf import write_netcdf
 from gmrfscale.io.write_table import write_table
@@ -80,7 +80,7 @@ def _remove_leftovers(target: Location, written: list[str]) -> None:
 
 
 def _stage_files(
-    product: Product, target: Location, staging: Staging, job: Job, kind: str
+    product: Product, target: Location, staging: PendingOutput, job: Job, kind: str
 ) -> list[str]:
     """These formats have one writer and need a local file, so the client writes them."""
     write = write_geotiff if kind == "GeoTIFF" else write_netcdf
@@ -96,7 +96,7 @@ def _stage_files(
 
 def _write(product: Product, target: Location, job: Job, kind: str, zarr_format: int) -> None:
     with writing(target):
-        staging = Staging.beside(target, job)
+        staging = PendingOutput.beside(target, job)
     try:
         if kind == "Zarr":
             keys, metadata = write_zarr(product, staging, job, zarr_format)

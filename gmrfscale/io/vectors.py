@@ -13,10 +13,10 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from gmrfscale.engine.sources import lazy_array
-from gmrfscale.engine.tiling import Tiling, Window
 from gmrfscale.errors import InputError
 from gmrfscale.io.grid import Grid
 from gmrfscale.io.paths import Location, is_path, redact
+from gmrfscale.windows import Tiling, Window
 
 _SUFFIXES = {".shp", ".gpkg", ".geojson", ".json", ".geojsonl", ".fgb", ".kml", ".gml", ".zip"}
 _SUFFIXES |= {".gdb", ".gpx", ".sqlite", ".tab", ".parquet", ".geoparquet"}

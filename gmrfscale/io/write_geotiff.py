@@ -19,18 +19,18 @@ from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.io.blocks import Blocks
 from gmrfscale.io.gdal import BAND_NAME, read_gdal
 from gmrfscale.io.paths import Location, sibling
-from gmrfscale.io.product import Field, Product
+from gmrfscale.io.product import OutputVariable, Product
 
 MAX_BANDS = 65535
 _CACHE_BYTES = 128 << 20
 _TILE_BYTES = 16 << 20
 
 
-def share_out(product: Product, name: str) -> dict[str, list[Field]]:
+def share_out(product: Product, name: str) -> dict[str, list[OutputVariable]]:
     """Return the fields of each file. The bands of a GeoTIFF have one type and one nodata value."""
     first, *others = (field for field in product.fields if not field.auxiliary)
 
-    def plain(field: Field) -> bool:
+    def plain(field: OutputVariable) -> bool:
         return field.values.dtype == bool or (field.fill is not None and np.isnan(field.fill))
 
     files = {name: [first]}
@@ -60,13 +60,13 @@ def _labels(product: Product, dim: str, length: int) -> list[str]:
     return labels
 
 
-def _band_names(product: Product, field: Field) -> list[str]:
+def _band_names(product: Product, field: OutputVariable) -> list[str]:
     layers = zip(field.dims[:-2], field.values.shape[:-2], strict=True)
     labels = [_labels(product, dim, length) for dim, length in layers if length > 1]
     return [":".join([field.name, *parts]) for parts in combinations(*labels)]
 
 
-def _unsigned(field: Field) -> Field:
+def _unsigned(field: OutputVariable) -> OutputVariable:
     """Move class codes to a type that can have a colour table, if they fit one."""
     codes = np.ravel(field.attrs.get("flag_values", []))
     if field.values.dtype.kind != "i" or codes.dtype.kind != "i" or codes.min() < 0:
@@ -78,7 +78,7 @@ def _unsigned(field: Field) -> Field:
     return field
 
 
-def _colour_table(field: Field) -> dict[int, tuple[int, ...]]:
+def _colour_table(field: OutputVariable) -> dict[int, tuple[int, ...]]:
     colours = json.loads(field.attrs["class_colors"])
     codes = np.ravel(field.attrs.get("flag_values", range(len(colours)))).tolist()
     return {
@@ -96,7 +96,7 @@ def _tags(attrs: dict[Any, Any]) -> dict[str, str]:
     }
 
 
-def _describe(file: Any, product: Product, fields: list[Field]) -> None:
+def _describe(file: Any, product: Product, fields: list[OutputVariable]) -> None:
     frame = product.frame
     # One threshold makes no dimension, so no band is named after it.
     single = "threshold" in frame.coords and frame["threshold"].size == 1
@@ -118,7 +118,9 @@ def _describe(file: Any, product: Product, fields: list[Field]) -> None:
         file.write_colormap(1, _colour_table(fields[0]))
 
 
-def _write_draft(path: str, product: Product, fields: list[Field], job: Job) -> dict[str, Any]:
+def _write_draft(
+    path: str, product: Product, fields: list[OutputVariable], job: Job
+) -> dict[str, Any]:
     """Write an uncompressed file, which takes windows in any order, and return its profile."""
     counts = [math.prod(field.values.shape[:-2]) for field in fields]
     check_bands(sum(counts))
@@ -152,7 +154,7 @@ def _write_draft(path: str, product: Product, fields: list[Field], job: Job) -> 
     return profile
 
 
-def _write_file(path: str, product: Product, fields: list[Field], job: Job) -> None:
+def _write_file(path: str, product: Product, fields: list[OutputVariable], job: Job) -> None:
     fields, draft = [_unsigned(field) for field in fields], f"{path}.draft"
     profile = _write_draft(draft, product, fields, job)
     measured = np.dtype(profile["dtype"]).kind == "f"

@@ -6,11 +6,11 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from gmrfscale.engine.job import Job
 from gmrfscale.io.blocks import Blocks
-from gmrfscale.io.product import Field, Product
+from gmrfscale.io.product import OutputVariable, Product
 
 
 def _create(
-    file: netCDF4.Dataset, product: Product, field: Field, chunk: tuple[int, ...]
+    file: netCDF4.Dataset, product: Product, field: OutputVariable, chunk: tuple[int, ...]
 ) -> netCDF4.Variable:
     for dim, length in zip(field.dims, field.values.shape, strict=True):
         if dim not in file.dimensions:

@@ -15,8 +15,8 @@ from zarr.storage import MemoryStore
 from gmrfscale.engine.job import Job
 from gmrfscale.io.blocks import Block, Blocks
 from gmrfscale.io.paths import Location, writing
-from gmrfscale.io.product import Field, Product
-from gmrfscale.io.staging import Staging
+from gmrfscale.io.product import OutputVariable, Product
+from gmrfscale.io.publish import PendingOutput
 
 _COMPRESSION: dict[str, Any] = {"cname": "lz4", "clevel": 5}
 
@@ -57,7 +57,7 @@ def _stored_dtype(dtype: np.dtype) -> np.dtype:
 
 
 def _template(
-    product: Product, field: Field, chunk: tuple[int, ...], zarr_format: int
+    product: Product, field: OutputVariable, chunk: tuple[int, ...], zarr_format: int
 ) -> xr.Variable:
     attrs, dtype = product.cf_attrs(field), _stored_dtype(field.values.dtype)
     if product.grid.crs is not None and not field.auxiliary:
@@ -92,7 +92,7 @@ def _metadata(
 
 
 def write_zarr(
-    product: Product, staging: Staging, job: Job, zarr_format: int
+    product: Product, staging: PendingOutput, job: Job, zarr_format: int
 ) -> tuple[list[str], dict[str, bytes]]:
     """Write the product's chunks into the staging folder. Return their keys, and the metadata."""
     blocks = {field.name: Blocks(field.values, job, field.name) for field in product.fields}

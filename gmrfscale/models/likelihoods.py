@@ -14,7 +14,7 @@ _LEAST_WEIGHT = 1e-10
 _WIDE_SD = 1.5
 
 
-class Likelihood(ABC):
+class CountLikelihood(ABC):
     """An exponential family with its canonical link. `size_name` is the keyword that gives n."""
 
     name: str
@@ -68,7 +68,7 @@ def _damped(latent: np.ndarray, target: np.ndarray) -> np.ndarray:
     return latent + np.sign(change) * np.log1p(np.abs(change))
 
 
-class Poisson(Likelihood):
+class Poisson(CountLikelihood):
     """y is Poisson with the mean n exp(x)."""
 
     name, size_name, quantity = "poisson", "exposure", "rate"
@@ -98,7 +98,7 @@ class Poisson(Likelihood):
         return np.minimum(target, _damped(latent, target))
 
 
-class Binomial(Likelihood):
+class Binomial(CountLikelihood):
     """y is the number of successes in n trials, each with the probability 1 / (1 + exp(-x))."""
 
     name, size_name, quantity = "binomial", "trials", "probability"
@@ -155,4 +155,4 @@ def _over_the_logistic(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np
     return first, first * (1 - first) - slope / (sd * math.sqrt(2 * math.pi))
 
 
-LIKELIHOODS: dict[str, Likelihood] = {"poisson": Poisson(), "binomial": Binomial()}
+LIKELIHOODS: dict[str, CountLikelihood] = {"poisson": Poisson(), "binomial": Binomial()}

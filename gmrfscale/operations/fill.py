@@ -5,10 +5,10 @@ from typing import Any
 import xarray as xr
 
 from gmrfscale.errors import check_switches
-from gmrfscale.operations.gaussian.dataset import as_dataset, check_distance
-from gmrfscale.operations.gaussian.layers import estimate_layers
-from gmrfscale.operations.gaussian.record import announce
+from gmrfscale.inference.report import announce
+from gmrfscale.inference.slices import estimate_layers
 from gmrfscale.operations.inquiry import Inquiry
+from gmrfscale.operations.results import as_dataset, check_distance
 
 
 def fill(
@@ -53,7 +53,7 @@ def fill(
         observed pixels come back unchanged, with variance 0.
     domain
         The pixels that belong to the field: a boolean raster, polygons, or "footprint" for all but
-        a scene's collar. The others are neither used nor filled.
+        a slice's collar. The others are neither used nor filled.
     variance
         Whether to compute `posterior_variance`, which is nearly half of the work.
     trend
@@ -114,10 +114,10 @@ def fill(
     job, estimator, tile = inquiry.estimator(
         tile, variance=variance, integrate=integrate, method=method, **chain
     )
-    scenes = inquiry.scenes(job)
-    estimates = estimate_layers(job, scenes, estimator, shared=shared_model, tile=tile)
+    slices = inquiry.slices(job)
+    estimates = estimate_layers(job, slices, estimator, shared=shared_model, tile=tile)
     attrs = announce("fill", estimates, fitted=model is None)
     result = as_dataset(
-        job, inquiry.study.raster, scenes, estimates, variance=variance, max_distance=max_distance
+        job, inquiry.study.raster, slices, estimates, variance=variance, max_distance=max_distance
     )
     return result.assign_attrs(attrs, tile=tile)

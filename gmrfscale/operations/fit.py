@@ -7,15 +7,15 @@ from typing import Any
 
 from gmrfscale.engine.job import Job, start_job
 from gmrfscale.engine.plan import Plan, choose_plan
-from gmrfscale.engine.tiling import Tiling
 from gmrfscale.errors import GmrfWarning, InputError, check_choice
+from gmrfscale.fitting.selection import FitSettings, fit_scenes
+from gmrfscale.inference.gaussian.exact import particulars
+from gmrfscale.inference.gaussian.posterior import condition
+from gmrfscale.inference.slices import survey_layers
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.operations.fitting.search import FitSettings, fit_scenes
-from gmrfscale.operations.gaussian.exact import particulars
-from gmrfscale.operations.gaussian.layers import survey_layers
-from gmrfscale.operations.gaussian.posterior import condition
-from gmrfscale.operations.gaussian.study import Study
-from gmrfscale.operations.gaussian.survey import BLOCK
+from gmrfscale.observations.statistics import BLOCK
+from gmrfscale.operations.study import Study
+from gmrfscale.windows import Tiling
 
 # Bounds on the search, whose size does not depend on the raster's.
 _PASSES, _TASKS, _SEARCH_BYTES = 400, 4000, 150 << 20
@@ -81,7 +81,7 @@ def fit(
     settings = FitSettings(trend=trend, method=method, family=family, anisotropy=anisotropy)
     mean = {"domain": domain, "trend": trend, "covariates": covariates}
     if likelihood not in (None, "gaussian"):
-        from gmrfscale.operations.counts.fit import fit_counts
+        from gmrfscale.fitting.counts import fit_counts
 
         if method or family or log or not (isinstance(noise, int | float) and noise == 0):
             raise InputError(
@@ -95,11 +95,11 @@ def fit(
     study.refuse_classes()
     regress = len(study.raster.values) == 1 and bool(study.choice.covariate_names or trend)
     job, tile = study.start("fit", tile) if regress else _start(study, tile)
-    scenes = study.scenes(job)
-    layers, choice = survey_layers(job, scenes, tile), study.choice
+    slices = study.slices(job)
+    layers, choice = survey_layers(job, slices, tile), study.choice
     model = fit_scenes(
         job.scope("fit"),
-        [layer.scene for layer in layers],
+        [layer.data for layer in layers],
         [layer.found for layer in layers],
         choice.grid,
         replace(settings, fit_noise=choice.fit_noise),
@@ -108,8 +108,8 @@ def fit(
     if choice.covariate_names:
         report["covariates"] = list(choice.covariate_names)
     if regress:
-        scene, working = choice.apply(scenes[0], model)
-        posterior = condition(job, scene, working, layers[0].found, tile, variance=False)
+        data, working = choice.apply(slices[0], model)
+        posterior = condition(job, data, working, layers[0].found, tile, variance=False)
         report["coefficients"] = particulars(posterior, choice).get("coefficients", {})
     for message in report["warnings"]:
         warnings.warn(message, GmrfWarning, stacklevel=2)

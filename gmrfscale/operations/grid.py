@@ -11,6 +11,9 @@ import xarray as xr
 
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import InputError, check_number, check_switches
+from gmrfscale.inference.gaussian.exact import Exact
+from gmrfscale.inference.report import announce
+from gmrfscale.inference.slices import Estimate, Layer, estimate_layers
 from gmrfscale.io.cf import pick_variable, raster_names
 from gmrfscale.io.grid import Grid
 from gmrfscale.io.paths import is_path
@@ -18,14 +21,11 @@ from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.io.read import find_variable
 from gmrfscale.io.tables import PointTable
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.operations.gaussian.dataset import as_dataset, check_distance
-from gmrfscale.operations.gaussian.exact import Exact
-from gmrfscale.operations.gaussian.layers import Estimate, Layer, estimate_layers
-from gmrfscale.operations.gaussian.record import announce
-from gmrfscale.operations.gaussian.study import Study
-from gmrfscale.operations.linear.extras import Coarse
-from gmrfscale.operations.linear.observations import Averages, Points, wants_fit
-from gmrfscale.operations.linear.points import Stations, read_column
+from gmrfscale.observations.given import Averages, Points, wants_fit
+from gmrfscale.observations.linear import Coarse
+from gmrfscale.observations.points import Stations, read_column
+from gmrfscale.operations.results import as_dataset, check_distance
+from gmrfscale.operations.study import Study
 
 MAX_PIXELS = 10**10
 _IN_MEMORY_PIXELS = 1 << 22
@@ -34,7 +34,7 @@ _DEFAULT_SIDE = 500
 
 
 class _Gridding(Exact):
-    """`Exact`, which reports the fitted noise of the scene's own observations."""
+    """`Exact`, which reports the fitted noise of the slice's own observations."""
 
     def solve(self, job: Job, layer: Layer, model: GaussianModel) -> Estimate:
         fields, report = super().solve(job, layer, model)
@@ -118,13 +118,13 @@ def grid(
     study = Study.of(raster, model, observations=[source, *more], **field)
     study = replace(study, inputs=replace(study.inputs, blank=True))
     job, tile = study.start("grid", tile)
-    scenes = study.scenes(job)
+    slices = study.slices(job)
     estimator = _Gridding(study.choice, tile, variance)
-    estimates = estimate_layers(job, scenes, estimator, shared=False, tile=tile)
+    estimates = estimate_layers(job, slices, estimator, shared=False, tile=tile)
     attrs = announce("grid", estimates, fitted=model is None)
-    attrs = _with_noise(attrs, source, study.inputs.extras.sensors[0])
+    attrs = _with_noise(attrs, source, study.inputs.extras.operators[0])
     result = as_dataset(
-        job, raster, scenes, estimates, variance=variance, max_distance=max_distance
+        job, raster, slices, estimates, variance=variance, max_distance=max_distance
     )
     return result.assign_attrs(attrs, tile=tile)
 

@@ -6,20 +6,20 @@ from typing import Any
 
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import InputError, check_choice, check_count
+from gmrfscale.inference.edges.drawing import DEFAULT_SWEEPS, EdgeDrawing
+from gmrfscale.inference.edges.mode import Edges
+from gmrfscale.inference.gaussian.drawing import Drawer, Drawing
+from gmrfscale.inference.gaussian.exact import Exact
+from gmrfscale.inference.gaussian.laplace import Laplace, LaplaceDrawing
+from gmrfscale.inference.slices import Estimator
 from gmrfscale.io.raster import as_raster
 from gmrfscale.models.base import load_model
 from gmrfscale.models.edges import GemanMcClure
 from gmrfscale.models.intrinsic import Intrinsic
-from gmrfscale.operations.chains import MAX_SWEEPS
-from gmrfscale.operations.counts.data import Counting
-from gmrfscale.operations.counts.laplace import Laplace, LaplaceDrawing
-from gmrfscale.operations.edges.drawing import DEFAULT_SWEEPS, EdgeDrawing
-from gmrfscale.operations.edges.mode import Edges
-from gmrfscale.operations.gaussian.drawing import Drawer, Drawing
-from gmrfscale.operations.gaussian.exact import Exact
-from gmrfscale.operations.gaussian.layers import Estimator
-from gmrfscale.operations.gaussian.scene import Scene
-from gmrfscale.operations.gaussian.study import Study
+from gmrfscale.observations.counts import Counting
+from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.operations.study import Study
+from gmrfscale.tiled.chains import MAX_SWEEPS
 
 METHODS = (None, "gibbs", "block-gibbs")
 _LINEAR = ("observations", "psf")
@@ -72,9 +72,9 @@ class Inquiry:
         # A first-order field has the same neighbours, and stands in for the checks and the plan.
         return cls(Study.of(raster, Intrinsic(fit={"noise": 0.0}), **field), field, edges=model)
 
-    def scenes(self, job: Job) -> list[Scene]:
-        scenes = self.study.scenes(job)
-        return self.counting.attach(job, scenes) if self.counting else scenes
+    def slices(self, job: Job) -> list[ObservedSlice]:
+        slices = self.study.slices(job)
+        return self.counting.attach(job, slices) if self.counting else slices
 
     def estimator(
         self, tile: int | None, *, variance: bool, integrate: bool, method: str | None, **chain: Any
@@ -83,7 +83,7 @@ class Inquiry:
         study = self.study
         self._check_method(method, chain)
         if method:
-            from gmrfscale.operations.gibbs.estimator import Gibbs
+            from gmrfscale.inference.gibbs.estimator import Gibbs
 
             _refuse(f"method={method!r}", {"integrate": integrate})
             job, gibbs = Gibbs.start("fill", study, tile, method=method, **chain)
@@ -96,8 +96,8 @@ class Inquiry:
         if not integrate:
             job, tile = study.start("fill", tile, solves=solves)
             return job, self._single(tile, variance), tile
-        from gmrfscale.operations.integration.estimator import Integrated
-        from gmrfscale.operations.integration.parameters import parameter_names
+        from gmrfscale.fitting.parameters import parameter_names
+        from gmrfscale.inference.gaussian.integration import Integrated
 
         _refuse("integrate", self.options, _LINEAR)
         if study.choice.model:
@@ -117,7 +117,7 @@ class Inquiry:
         """Return the job of an operation on draws, and their source."""
         self._check_method(method, {} if self.edges else {"sweeps": sweeps})
         if method:
-            from gmrfscale.operations.gibbs.estimator import Gibbs
+            from gmrfscale.inference.gibbs.estimator import Gibbs
 
             options: dict[str, Any] = {"sweeps": sweeps, "seed": seed, "size": size}
             return Gibbs.start(name, self.study, tile, method=method, **options)

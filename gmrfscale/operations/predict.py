@@ -15,7 +15,7 @@ from gmrfscale.io.raster import as_raster
 from gmrfscale.io.result import as_result
 from gmrfscale.io.tables import PointTable, locate_points, read_points
 from gmrfscale.models.likelihoods import LIKELIHOODS
-from gmrfscale.operations.linear.points import corners, nearest, onto_lattice
+from gmrfscale.observations.points import corners, nearest, onto_lattice
 
 
 def predict(

@@ -13,8 +13,11 @@ import xarray as xr
 
 from gmrfscale.engine.job import Job, start_job
 from gmrfscale.engine.plan import Plan, choose_plan
-from gmrfscale.engine.tiling import Tiling, Window
 from gmrfscale.errors import GmrfWarning, InputError, check_choice, check_count, check_switches
+from gmrfscale.inference.regions.census import Census, take_census
+from gmrfscale.inference.regions.measures import are_cut
+from gmrfscale.inference.regions.pieces import Pieces
+from gmrfscale.inference.regions.table import describe, legend
 from gmrfscale.io.align import align
 from gmrfscale.io.cf import pick_variable
 from gmrfscale.io.grid import Grid
@@ -22,11 +25,8 @@ from gmrfscale.io.paths import is_path
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.io.read import find_variable
 from gmrfscale.io.write_table import TableParts
-from gmrfscale.operations.connected.census import Census, take_census
-from gmrfscale.operations.connected.join import tree_height
-from gmrfscale.operations.connected.measures import are_cut
-from gmrfscale.operations.connected.pieces import Pieces
-from gmrfscale.operations.connected.table import describe, legend
+from gmrfscale.tiled.components import tree_height
+from gmrfscale.windows import Tiling, Window
 
 _DEFAULT_TILE = 1024
 # For each pixel, when every pixel is a region.
@@ -203,8 +203,8 @@ def find_regions(
     grid, count = replace(raster.grid, coords={}), len(raster.values)
     job = start_job("regions", lazy=raster.lazy)
     plan = choose_plan(job, partial(_plan, grid, count, min_pixels), tile, _DEFAULT_TILE)
-    codes = job.stage_layers("labels", raster.values)
-    rates = [None] * count if confidence is None else job.stage_layers("confidence", confidence)
+    codes = job.stage_slices("labels", raster.values)
+    rates = [None] * count if confidence is None else job.stage_slices("confidence", confidence)
     slices = []
     for number in range(count):
         scope = job.scope(f"slice-{number + 1}") if count > 1 else job

@@ -6,12 +6,12 @@ import xarray as xr
 
 from gmrfscale.engine.job import start_job
 from gmrfscale.errors import InputError
-from gmrfscale.operations.labels.field import Image
-from gmrfscale.operations.labels.inference import plan_tiles
-from gmrfscale.operations.labels.mapping import Mapping
-from gmrfscale.operations.labels.probabilities import Probabilities, read_probabilities
-from gmrfscale.operations.labels.settings import Settings
-from gmrfscale.operations.labels.truth import read_truth
+from gmrfscale.inference.labels.field import Image
+from gmrfscale.inference.labels.labelling import plan_tiles
+from gmrfscale.inference.labels.probabilities import Probabilities, read_probabilities
+from gmrfscale.inference.labels.settings import Settings
+from gmrfscale.inference.labels.truth import read_truth
+from gmrfscale.operations.label_maps import Mapping
 
 
 def regularize(
@@ -99,6 +99,6 @@ def regularize(
     tile = plan_tiles(job, raster, len(legend), settings, tile, edges=edges is not False)
     image = Image.stage(job, raster, domain, edges)
     likelihood = Probabilities(zero_is_nodata=0 in raster.packing.codes)
-    dim = raster.layer_dims[raster.layer_shape.index(len(legend))]
+    dim = raster.slice_dims[raster.slice_shape.index(len(legend))]
     mapping = Mapping(job, raster, image, likelihood, legend, tile, dim)
     return mapping.run("regularize", settings, truth)

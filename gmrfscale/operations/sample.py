@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from gmrfscale.engine.job import Job
-from gmrfscale.operations.gaussian.drawing import Drawer
-from gmrfscale.operations.gaussian.layers import Estimate, Field, Layer, estimate_layers, stack
-from gmrfscale.operations.gaussian.record import announce
+from gmrfscale.inference.gaussian.drawing import Drawer
+from gmrfscale.inference.report import announce
+from gmrfscale.inference.slices import Estimate, Layer, ResultArray, estimate_layers, stack
 from gmrfscale.operations.inquiry import Inquiry
 
 
@@ -25,7 +25,9 @@ class _Keep:
     def solve(self, job: Job, layer: Layer, model: Any) -> Estimate:
         record: dict[str, Any] = {}
         batches = enumerate(self.drawing.batches(job, layer, model, record))
-        return Estimate({str(n): Field(batch.read, (batch.count,)) for n, batch in batches}, record)
+        return Estimate(
+            {str(n): ResultArray(batch.read, (batch.count,)) for n, batch in batches}, record
+        )
 
 
 def sample(
@@ -88,7 +90,7 @@ def sample(
     inquiry = Inquiry.of(raster, model, observations=observations, psf=psf, **field, **counts)
     job, drawing = inquiry.drawer("sample", size, seed, tile, method, sweeps)
     estimates = estimate_layers(
-        job, inquiry.scenes(job), _Keep(drawing), shared=shared_model, tile=drawing.tile
+        job, inquiry.slices(job), _Keep(drawing), shared=shared_model, tile=drawing.tile
     )
     attrs = announce("sample", estimates, fitted=model is None)
     source = inquiry.study.raster

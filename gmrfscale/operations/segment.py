@@ -12,19 +12,19 @@ import xarray as xr
 
 from gmrfscale.engine.job import Job, start_job
 from gmrfscale.errors import GmrfWarning, InputError, check_count
+from gmrfscale.inference.labels.field import Image
+from gmrfscale.inference.labels.labelling import plan_tiles
+from gmrfscale.inference.labels.settings import Settings
+from gmrfscale.inference.labels.supervised import Training, take_census, train
+from gmrfscale.inference.labels.truth import read_truth
+from gmrfscale.inference.labels.unsupervised import discover
 from gmrfscale.io.cf import raster_names
 from gmrfscale.io.paths import Location, is_path
 from gmrfscale.io.raster import Raster, as_array, as_raster
 from gmrfscale.kernels.potts import MAX_CLASSES
 from gmrfscale.models.base import load_model
 from gmrfscale.models.classifier import MAX_BANDS, Classifier
-from gmrfscale.operations.labels.field import Image
-from gmrfscale.operations.labels.inference import plan_tiles
-from gmrfscale.operations.labels.mapping import Mapping, warn_unless_settled
-from gmrfscale.operations.labels.settings import Settings
-from gmrfscale.operations.labels.supervised import Training, take_census, train
-from gmrfscale.operations.labels.truth import read_truth
-from gmrfscale.operations.labels.unsupervised import discover
+from gmrfscale.operations.label_maps import Mapping, warn_unless_settled
 
 _ASSUMED_CLASSES = 8
 _MOST_MODEL_BYTES = 128 << 20

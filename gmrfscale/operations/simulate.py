@@ -11,19 +11,19 @@ import xarray as xr
 from gmrfscale._version import __version__
 from gmrfscale.engine.job import start_job
 from gmrfscale.engine.plan import Plan, choose_plan
-from gmrfscale.engine.tiling import Tiling
 from gmrfscale.errors import ConvergenceWarning, InputError, check_count
+from gmrfscale.inference.gaussian.drawing import MAX_DRAWS
+from gmrfscale.inference.simulation.methods import Options, choose
+from gmrfscale.inference.simulation.sampler import Canvas, split
 from gmrfscale.io.cf import pick_variable, raster_names
 from gmrfscale.io.grid import Grid
 from gmrfscale.io.raster import as_raster
-from gmrfscale.kernels.potts import NODATA
+from gmrfscale.kernels.ballots import NODATA
 from gmrfscale.models.autopoisson import AutoPoisson
 from gmrfscale.models.base import Model, load_model
 from gmrfscale.models.labels import GUM, Potts
 from gmrfscale.models.stencil import Stencil
-from gmrfscale.operations.gaussian.drawing import MAX_DRAWS
-from gmrfscale.operations.simulation.methods import Options, choose
-from gmrfscale.operations.simulation.sampler import Canvas, split
+from gmrfscale.windows import Tiling
 
 MAX_VALUES = 10**12
 _IN_MEMORY_VALUES = 1 << 24

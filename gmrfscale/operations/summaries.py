@@ -11,15 +11,15 @@ import xarray as xr
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Source, StoredArray
-from gmrfscale.engine.tiling import Index, Tiling
 from gmrfscale.errors import InputError, check_count, check_number
-from gmrfscale.operations.gaussian.drawing import Drawer
-from gmrfscale.operations.gaussian.exact import Reader
-from gmrfscale.operations.gaussian.layers import Estimate, Field, Layer, estimate_layers, stack
-from gmrfscale.operations.gaussian.record import announce
+from gmrfscale.inference.gaussian.drawing import Drawer
+from gmrfscale.inference.gaussian.exact import Reader
+from gmrfscale.inference.report import announce
+from gmrfscale.inference.slices import Estimate, Layer, ResultArray, estimate_layers, stack
+from gmrfscale.inference.zones import zone_codes, zone_sums
 from gmrfscale.operations.inquiry import Inquiry
 from gmrfscale.operations.sample import sample
-from gmrfscale.operations.zones import zone_codes, zone_sums
+from gmrfscale.windows import Index, Tiling
 
 MAX_THRESHOLDS = 64
 _BLOCK = 512
@@ -56,7 +56,7 @@ class _Exceedance:
 
     def solve(self, job: Job, layer: Layer, model: Any) -> Estimate:
         record: dict[str, Any] = {}
-        tiling, leading, before = Tiling(layer.scene.shape, _BLOCK), (len(self.thresholds),), None
+        tiling, leading, before = Tiling(layer.data.shape, _BLOCK), (len(self.thresholds),), None
         for number, batch in enumerate(self.drawing.batches(job, layer, model, record)):
             after = job.array(f"share-{number}", tiling, float, leading)
             add = partial(_add_exceedances, batch.read, self.thresholds, self.drawing.size)
@@ -64,7 +64,7 @@ class _Exceedance:
             batch.discard()
             job.discard(f"share-{number - 1}")
             before = after
-        return Estimate({"exceedance": Field(after.read, leading)}, record)
+        return Estimate({"exceedance": ResultArray(after.read, leading)}, record)
 
 
 def exceedance(
@@ -110,7 +110,7 @@ def exceedance(
         rounded = np.array(levels, inquiry.study.raster.values.dtype).tolist()
     estimates = estimate_layers(
         job,
-        inquiry.scenes(job),
+        inquiry.slices(job),
         _Exceedance(drawing, tuple(rounded)),
         shared=shared_model,
         tile=drawing.tile,
@@ -144,7 +144,7 @@ class _Zonal:
 
     def solve(self, job: Job, layer: Layer, model: Any) -> Estimate:
         record: dict[str, Any] = {}
-        tiling = Tiling(layer.scene.shape, _BLOCK)
+        tiling = Tiling(layer.data.shape, _BLOCK)
         first, moments = None, np.zeros((2, 1))
         for number, batch in enumerate(self.drawing.batches(job, layer, model, record)):
             task = partial(zone_sums, self.zones, batch.read, tiling)
@@ -205,7 +205,7 @@ def zonal(
     job, drawing = inquiry.drawer("zonal", size, seed, tile, method, sweeps)
     estimator = _Zonal(drawing, job.stage("zones", sheets))
     estimates = estimate_layers(
-        job, inquiry.scenes(job), estimator, shared=shared_model, tile=drawing.tile
+        job, inquiry.slices(job), estimator, shared=shared_model, tile=drawing.tile
     )
     frames = []
     for number, estimate in enumerate(estimates):

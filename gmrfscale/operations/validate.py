@@ -8,20 +8,20 @@ import xarray as xr
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Source
-from gmrfscale.engine.tiling import Tiling
 from gmrfscale.errors import InputError, check_count
+from gmrfscale.inference.gaussian.exact import Exact
+from gmrfscale.inference.report import announce
+from gmrfscale.inference.slices import Estimate, estimate_layers
+from gmrfscale.inference.validation import tally
+from gmrfscale.inference.validation.hiding import hide
+from gmrfscale.inference.validation.moments import second_moments
 from gmrfscale.io.align import align
 from gmrfscale.models.base import load_model
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.operations.gaussian.exact import Exact
-from gmrfscale.operations.gaussian.layers import Estimate, estimate_layers
-from gmrfscale.operations.gaussian.record import announce
-from gmrfscale.operations.gaussian.scene import Scene
-from gmrfscale.operations.gaussian.study import Study
-from gmrfscale.operations.gaussian.survey import BLOCK, survey
-from gmrfscale.operations.validation import tally
-from gmrfscale.operations.validation.hiding import hide
-from gmrfscale.operations.validation.moments import second_moments
+from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.observations.statistics import BLOCK, survey
+from gmrfscale.operations.study import Study
+from gmrfscale.windows import Tiling
 
 
 def validate(
@@ -78,24 +78,24 @@ def validate(
     _refuse_counts(study.choice.model)
     reference = None if reference is None else _aligned(reference, study)
     job, tile = study.start("validate", tile)
-    scenes = study.scenes(job)
+    slices = study.slices(job)
     if reference is None:
-        truths = [scene.values for scene in scenes]
-        scenes = [hide(job.scope(f"hide-{n}"), scene, seed) for n, scene in enumerate(scenes)]
+        truths = [data.values for data in slices]
+        slices = [hide(job.scope(f"hide-{n}"), data, seed) for n, data in enumerate(slices)]
     else:
-        staged = job.stage_layers("reference", reference)
-        truths = [staged[n % len(staged)] for n in range(len(scenes))]
+        staged = job.stage_slices("reference", reference)
+        truths = [staged[n % len(staged)] for n in range(len(slices))]
     estimator = Exact(study.choice, tile, variance=True)
-    estimates = estimate_layers(job, scenes, estimator, shared=shared_model, tile=tile)
+    estimates = estimate_layers(job, slices, estimator, shared=shared_model, tile=tile)
     attrs = announce("validate", estimates, fitted=model is None)
     solved = [
-        (*study.choice.apply(scene, _model(estimate)), estimate, truth)
-        for scene, estimate, truth in zip(scenes, estimates, truths, strict=True)
+        (*study.choice.apply(data, _model(estimate)), estimate, truth)
+        for data, estimate, truth in zip(slices, estimates, truths, strict=True)
         if estimate
     ]
     comparisons = [
-        _comparison(scene, estimate, truth, hidden=reference is None)
-        for scene, _, estimate, truth in solved
+        _comparison(data, estimate, truth, hidden=reference is None)
+        for data, _, estimate, truth in solved
     ]
     scores = _scores(job, comparisons)
     moments = second_moments(job.scope("moments"), *solved[0][:2])
@@ -110,10 +110,10 @@ def compare_moments(
     """Return the second moments alone, for the picture of a fit."""
     study = Study.of(raster, model, **field)
     job, _ = study.start("moments", tile)
-    for number, scene in enumerate(study.scenes(job)):
-        if not survey(job.scope(f"layer-{number}"), scene).empty:
+    for number, data in enumerate(study.slices(job)):
+        if not survey(job.scope(f"slice-{number}"), data).empty:
             break
-    return second_moments(job, *study.choice.apply(scene, model))
+    return second_moments(job, *study.choice.apply(data, model))
 
 
 def _refuse_counts(model: GaussianModel | None) -> None:
@@ -139,15 +139,15 @@ def _model(estimate: Estimate) -> GaussianModel:
 
 
 def _comparison(
-    scene: Scene, estimate: Estimate, truth: Source, *, hidden: bool
+    data: ObservedSlice, estimate: Estimate, truth: Source, *, hidden: bool
 ) -> tally.Comparison:
     mean, variance = (estimate.fields[f"posterior_{name}"].read for name in ("mean", "variance"))
     everywhere = not hidden and not estimate.report["gap_pixels"]
-    return tally.Comparison(scene, mean, variance, truth, hidden, everywhere)
+    return tally.Comparison(data, mean, variance, truth, hidden, everywhere)
 
 
 def _scores(job: Job, comparisons: list[tally.Comparison]) -> xr.Dataset:
-    tiling = Tiling(comparisons[0].scene.shape, BLOCK)
+    tiling = Tiling(comparisons[0].data.shape, BLOCK)
     tasks = [(each, tiling.window(index)) for each in comparisons for index in tiling.indices()]
     totals = job.fold("scores", tally.tally, tasks, add)
     if not totals[0].any():

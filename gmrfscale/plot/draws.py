@@ -34,12 +34,12 @@ def _draws(result: xr.DataArray) -> list[_Map]:
     if "class" in result.dims:
         weights = first[0].transpose("class", ...)[:_MOST_PANELS]
         style: dict[str, Any] = {"cmap": "cividis", "vmin": 0, "vmax": 1}
-        return [(f"Weight of class {k}", layer, style) for k, layer in enumerate(weights)]
+        return [(f"Weight of class {k}", image, style) for k, image in enumerate(weights)]
     style = {}
     if classes := len(result.attrs.get("flag_values", ())):
         palette = colormaps["tab10" if classes <= 10 else "turbo"]
         style = {"cmap": palette, "vmin": -0.5, "vmax": max(classes, 10) - 0.5, "bar": None}
-    return [(f"Draw {int(layer['draw'])}", layer, style) for layer in _numbered(first)]
+    return [(f"Draw {int(image['draw'])}", image, style) for image in _numbered(first)]
 
 
 def _numbered(draws: xr.DataArray) -> xr.DataArray:

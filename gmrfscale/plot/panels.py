@@ -36,12 +36,12 @@ def panels(rows: int, cols: int, aspect: float = 0.8) -> tuple[Figure, list[Axes
     return figure, list(figure.subplots(rows, cols, squeeze=False).flat)
 
 
-def thin(array: xr.DataArray, layer: int = 0) -> tuple[np.ndarray, tuple[float, ...]]:
-    """Return every n-th pixel of one layer, NaN where missing, and its extent for `imshow`."""
+def thin(array: xr.DataArray, number: int = 0) -> tuple[np.ndarray, tuple[float, ...]]:
+    """Return every n-th pixel of one slice, NaN where missing, and its extent for `imshow`."""
     raster = as_raster(array)
     rows, cols = raster.grid.shape
     step = -(-max(rows, cols) // MAX_PIXELS_A_SIDE)
-    image = np.asarray(raster.values[layer, ::step, ::step], dtype=float)
+    image = np.asarray(raster.values[number, ::step, ::step], dtype=float)
     transform = raster.grid.transform
     if transform is None or transform.is_identity or transform.b or transform.d:
         return image, (0, cols, rows, 0)

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from gmrfscale.errors import InputError
-from gmrfscale.operations.connected.table import legend
+from gmrfscale.inference.regions.table import legend
 from gmrfscale.plot.panels import literal, panels, show, thin
 
 _MOST_CLASSES = 20

@@ -1,6 +1,6 @@
 """Sparse Cholesky for a window of pixels, with the two things that the libraries lack.
 
-Neither CHOLMOD nor SuperLU stops short of a given ring of unknowns to hand back its Schur
+Neither CHOLMOD nor SuperLU stops short of a given interface of unknowns to hand back its Schur
 complement, and neither has selected inversion. Both are needed to join tiles exactly.
 """
 
@@ -45,7 +45,7 @@ class Dissection:
         Symmetric, with both triangles stored.
     rows, cols
         The pixel of each unknown, counted from the window's corner.
-    interior, ring
+    interior, interface
         The unknowns to eliminate (by default all), and those to keep. The rows of the interior
         must refer to no others.
     """
@@ -56,7 +56,7 @@ class Dissection:
         rows: np.ndarray,
         cols: np.ndarray,
         interior: np.ndarray | None = None,
-        ring: np.ndarray = _NONE,
+        interface: np.ndarray = _NONE,
     ) -> None:
         size = matrix.shape[0]
         interior = np.arange(size) if interior is None else interior
@@ -66,18 +66,18 @@ class Dissection:
         )
         place = rows.astype(np.int32, copy=False), cols.astype(np.int32, copy=False)
         order, fronts = dissection.dissect(*pattern, *place, interior, _SMALLEST_FRONT)
-        order = np.concatenate([order, ring.astype(np.uint32)])
+        order = np.concatenate([order, interface.astype(np.uint32)])
         position = np.full(size, -1, np.int32)
         position[order] = np.arange(order.size)
         links, border, relative, target = dissection.borders(*pattern, order, position, fronts)
         update_at, self.update_size = dissection.layout(fronts, links)
         self.tree = frontal.Tree(order, fronts, links, border, relative, target, update_at)
-        self.indptr, self.eliminated, self.kept = pattern[0], interior.size, ring.size
+        self.indptr, self.eliminated, self.kept = pattern[0], interior.size, interface.size
         self.widths = fronts[:, 1] - fronts[:, 0]
         self.heights = self.widths + links[:, 1]
 
     def factorise(self, matrix: sp.csr_array, rhs: np.ndarray, *, update: bool = False) -> "Factor":
-        """Factorise the interior, carrying along right-hand sides of shape (columns, unknowns)."""
+        """Factorise the interior, and substitute forward each row of `rhs`."""
         sizes = self.widths * self.heights
         panels, panel_at = np.empty(sizes.sum()), np.cumsum(sizes) - sizes
         swept, pivots, left = self._eliminate(matrix, rhs, panels, panel_at)
@@ -86,7 +86,7 @@ class Dissection:
         return Factor(self, panels, panel_at, swept, left, log_determinant, rhs.shape[1])
 
     def condense(self, matrix: sp.csr_array, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return what eliminating the interior adds to the ring's matrix and right-hand sides.
+        """Return what eliminating the interior adds to the interface's matrix and right-hand sides.
 
         The matrix is valid in its upper triangle. The factor is not kept.
         """
@@ -96,7 +96,7 @@ class Dissection:
         return update, swept[:, self.eliminated :]
 
     def arrange(self, rhs: np.ndarray) -> np.ndarray:
-        """Put right-hand sides in the order of elimination, with zeros on the ring."""
+        """Put right-hand sides in the order of elimination, with zeros on the interface."""
         arranged = np.take(rhs.astype(float, copy=False), self.tree.order, axis=1)
         arranged[:, self.eliminated :] = 0.0
         return arranged
@@ -134,24 +134,24 @@ class Factor:
             frontal.substitute_forward(self.dissection.tree, self.panels, self.panel_at, swept)
         return replace(self, swept=swept)
 
-    def solution(self, ring: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return the solutions, (columns, unknowns), given their values on the ring."""
+    def solution(self, interface: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the solutions, one a row, given their values on the interface."""
         tree, x = self.dissection.tree, self.swept.copy()
-        x[:, self.dissection.eliminated :] = ring
+        x[:, self.dissection.eliminated :] = interface
         frontal.substitute_back(tree, self.panels, self.panel_at, x)
         result = np.zeros((len(x), self.size))
         result[:, tree.order] = x
         return result
 
-    def variance(self, ring: np.ndarray | None = None) -> np.ndarray:
-        """Return the diagonal of the inverse, given the covariance of the ring if there is one."""
+    def variance(self, interface: np.ndarray | None = None) -> np.ndarray:
+        """Return the diagonal of the inverse, given the interface's covariance if there is one."""
         plan, tree = self.dissection, self.dissection.tree
         largest = np.zeros(tree.fronts[:, 3].max() + 1, np.int64)
         np.maximum.at(largest, tree.fronts[:, 3], plan.heights**2)
         covariances, ordered = np.empty(largest.sum()), np.empty(tree.order.size)
-        if ring is not None:
-            covariances[: ring.size] = ring.ravel()
-            ordered[plan.eliminated :] = ring.diagonal()
+        if interface is not None:
+            covariances[: interface.size] = interface.ravel()
+            ordered[plan.eliminated :] = interface.diagonal()
         depth_at = np.cumsum(largest) - largest
         work = np.empty((plan.widths * plan.heights).max())
         frontal.invert(tree, self.panels, self.panel_at, covariances, depth_at, work, ordered)

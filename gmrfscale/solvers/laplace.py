@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.models.likelihoods import Likelihood
+from gmrfscale.models.likelihoods import CountLikelihood
 from gmrfscale.solvers.cholesky import Dissection
 from gmrfscale.solvers.likelihood import Evidence, evidence
 from gmrfscale.solvers.patch import Candidate, Patch, coarsen
@@ -45,7 +45,7 @@ class CountEvidence:
     `coefficients` are those of the regressors under the last model.
     """
 
-    def __init__(self, cells: Cells, likelihood: Likelihood) -> None:
+    def __init__(self, cells: Cells, likelihood: CountLikelihood) -> None:
         self._cells, self._likelihood, self._seen = cells, likelihood, cells.sizes > 0
         self._observations = cells.counts[self._seen], cells.sizes[self._seen]
         level = likelihood.level(cells.counts.sum(), cells.sizes.sum())
@@ -74,7 +74,7 @@ class CountEvidence:
         return integrated(found) + float((true - stand_in).sum())
 
     def _gaussian(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the columns and the precision of the expansion at the present latent values."""
+        """Return the pseudo-observations with the regressors, and their precision."""
         cells, seen = self._cells, self._seen
         values, precision = np.zeros((2, *seen.shape))
         values[seen], precision[seen] = self._likelihood.expand(*self._observations, self._latent)

@@ -1,7 +1,8 @@
-"""One leaf of the tiling: its interior, and the rim through which the rest of the raster acts.
+"""One leaf of the tiling: its interior, and the interface that couples it to other leaves.
 
 An entry of the precision between two pixels belongs to the leaf at the larger of their leaf rows
-and the larger of their leaf columns. A pixel with an entry in another leaf is on the rim of both.
+and the larger of their leaf columns. A pixel with an entry in another leaf is on the interface of
+both.
 """
 
 from dataclasses import dataclass
@@ -22,8 +23,9 @@ _repeats = Repeats[Factor]()
 class LeafSolution:
     """The leaf's own unknowns, and what the solution leaves over.
 
-    `pixels` are flat in the leaf and `values` is (columns, pixels). `residual` is the leaf's share
-    of the residual on its rim, and `misfit` its share of the quadratic form at the solution.
+    `pixels` are flat in the leaf and `values` is (right-hand sides, pixels). `residual` is the
+    leaf's share of the residual on its interface, and `misfit` its share of the quadratic form at
+    the solution.
     """
 
     pixels: np.ndarray
@@ -50,23 +52,23 @@ class Leaf:
         pattern = [part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices)]
         kinds = roles(*pattern, *zones)
         self._own = (kinds >= 0) & (kinds < 4)
-        self._interior, rim = np.flatnonzero(kinds == 0), np.flatnonzero(kinds > 0)
-        self._rim = rim[np.argsort(kinds[rim], kind="stable")]
-        counts = enumerate(np.bincount(kinds[rim]).tolist())
+        self._interior, interface = np.flatnonzero(kinds == 0), np.flatnonzero(kinds > 0)
+        self._interface = interface[np.argsort(kinds[interface], kind="stable")]
+        counts = enumerate(np.bincount(kinds[interface]).tolist())
         self.sizes = {_name(kind, index, width): count for kind, count in counts if count}
-        starts, entries = owned_entries(pattern[0], pattern[1], zones[0], zones[1], self._rim)
+        starts, entries = owned_entries(pattern[0], pattern[1], zones[0], zones[1], self._interface)
         self._share = sp.csr_array(
-            (matrix.data[entries], pattern[1][entries], starts), (rim.size, kinds.size)
+            (matrix.data[entries], pattern[1][entries], starts), (interface.size, kinds.size)
         )
 
-    def _split(self, on_rim: np.ndarray) -> Vectors:
-        return {name: on_rim[..., span] for name, span in spans(self.sizes).items()}
+    def _split(self, on_interface: np.ndarray) -> Vectors:
+        return {name: on_interface[..., span] for name, span in spans(self.sizes).items()}
 
-    def _dissection(self, rim: np.ndarray) -> Dissection:
-        return Dissection(self._system.matrix, self._rows, self._cols, self._interior, rim)
+    def _dissection(self, interface: np.ndarray) -> Dissection:
+        return Dissection(self._system.matrix, self._rows, self._cols, self._interior, interface)
 
     def _shared_factor(self) -> Factor | None:
-        """Return the factor, with the rim, if this leaf is like many others."""
+        """Return the factor, with the interface, if this leaf is like many others."""
         system, (rows, cols) = self._system, self._core
         inland = (
             rows.start == cols.start == system.shape[0] - rows.stop == system.shape[1] - cols.stop
@@ -76,54 +78,58 @@ class Leaf:
         factor = _repeats.get(
             (system.shape, rows.start),
             system.matrix,
-            lambda: self._dissection(self._rim).factorise(
+            lambda: self._dissection(self._interface).factorise(
                 system.matrix, system.rhs[:0], update=True
             ),
         )
         return factor and factor.with_rhs(system.rhs)
 
     def _own_load(self) -> np.ndarray:
-        return self._system.rhs[:, self._rim] * self._own[self._rim]
+        return self._system.rhs[:, self._interface] * self._own[self._interface]
 
     def condense(self) -> tuple[Element, Vectors]:
-        """Eliminate the interior; return the rim's element and its loads."""
+        """Eliminate the interior; return the interface's element and its loads."""
         matrix = self._system.matrix
         if factor := self._shared_factor():
             update, load = factor.update.copy(), factor.swept[:, self._interior.size :]
         else:
-            update, load = self._dissection(self._rim).condense(matrix, self._system.rhs)
+            update, load = self._dissection(self._interface).condense(matrix, self._system.rhs)
         place = np.full(matrix.shape[0], -1)
-        place[self._rim] = np.arange(self._rim.size)
-        rows = np.repeat(np.arange(self._rim.size), np.diff(self._share.indptr))
+        place[self._interface] = np.arange(self._interface.size)
+        rows = np.repeat(np.arange(self._interface.size), np.diff(self._share.indptr))
         cols = place[self._share.indices]
         upper = cols >= rows
         update[rows[upper], cols[upper]] += self._share.data[upper]
-        diagonal = matrix.diagonal()[self._rim]
+        diagonal = matrix.diagonal()[self._interface]
         if not np.all(diagonal > 0):
             raise SingularError
         element = Element.cut(update, self._split(diagonal), self._split(diagonal**-0.5))
         return element, self._split(load + self._own_load())
 
     def solve(
-        self, rim: Vectors | None, variance: bool = False, covariance: np.ndarray | None = None
+        self,
+        interface: Vectors | None,
+        variance: bool = False,
+        covariance: np.ndarray | None = None,
     ) -> LeafSolution:
-        """Solve the interior given the rim's values (None for zero) and its covariance."""
+        """Solve the interior given the interface's values (None for zero) and its covariance."""
         system, matrix = self._system, self._system.matrix
-        values = np.zeros((len(system.rhs), self._rim.size))
-        if rim is not None and self.sizes:
-            values = np.concatenate([rim[name] for name in self.sizes], axis=1)
+        values = np.zeros((len(system.rhs), self._interface.size))
+        if interface is not None and self.sizes:
+            values = np.concatenate([interface[name] for name in self.sizes], axis=1)
         if (factor := self._shared_factor()) or variance:
-            factor = factor or self._dissection(self._rim).factorise(matrix, system.rhs)
+            factor = factor or self._dissection(self._interface).factorise(matrix, system.rhs)
             step = factor.solution(values)
         else:
-            # Without the rim in the fronts, the factorisation takes a quarter of the work.
-            factor = self._dissection(self._rim[:0]).factorise(
+            # Without the interface in the fronts, the factorisation takes a quarter of the work.
+            factor = self._dissection(self._interface[:0]).factorise(
                 matrix, system.rhs - values @ self._share
             )
             step = factor.solution()
-            step[:, self._rim] = values
+            step[:, self._interface] = values
         residual = self._own_load() - (self._share @ step.T).T
-        # The rim's residual corrects the sum to second order in any error of the rim's values.
+        # The interface's residual corrects the sum to second order in any error of the interface's
+        # values.
         misfit = system.misfit - (system.rhs * self._own) @ step.T - values @ residual.T
         rows, cols = (
             self._rows[self._own] - self._core[0].start,

@@ -1,8 +1,8 @@
 """The Gaussian likelihood and pseudo-likelihood of patches.
 
-A patch that is cut from a larger field is conditioned on its rim. By the Markov property that is
-free of any edge effect where the rim is observed. A patch that is the whole raster has no rim, and
-its likelihood is the raster's.
+A patch that is cut from a larger field is conditioned on its boundary. By the Markov property that
+is free of any edge effect where the boundary is observed. A patch that is the whole raster has no
+boundary, and its likelihood is the raster's.
 """
 
 import math
@@ -21,7 +21,7 @@ from gmrfscale.solvers.cholesky import Dissection
 from gmrfscale.solvers.patch import Candidate, Patch, PatchSolver, Priors, coarsen
 
 # The greatest reach of a fitted model, so that all are scored on the same cells.
-RIM = 3
+BOUNDARY = 3
 
 
 class Evidence(NamedTuple):
@@ -63,13 +63,16 @@ def inverse(information: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(information / scale, 1e-8, hermitian=True) / scale
 
 
-class Likelihood:
+class PatchLikelihood:
     """The exact evidence of one patch under one candidate after another."""
 
     def __init__(self, patch: Patch) -> None:
         self.patch, self._priors = patch, Priors(patch)
-        self._rim = patch.observed & patch.rim(RIM)
-        self._whole, self._edge = PatchSolver(patch, patch.observed), PatchSolver(patch, self._rim)
+        self._boundary = patch.observed & patch.boundary(BOUNDARY)
+        self._whole, self._edge = (
+            PatchSolver(patch, patch.observed),
+            PatchSolver(patch, self._boundary),
+        )
         self._determinants = Determinants()
 
     def __reduce__(self) -> tuple:
@@ -78,9 +81,12 @@ class Likelihood:
 
     def evidence(self, candidate: Candidate) -> Evidence:
         patch, model = self.patch, coarsen(candidate.model, self.patch.step)[0]
-        count, prior = int(np.count_nonzero(patch.observed & ~self._rim)), self._priors.of(model)
+        count, prior = (
+            int(np.count_nonzero(patch.observed & ~self._boundary)),
+            self._priors.of(model),
+        )
         found = self._whole.condition(candidate, prior)
-        if self._rim.any():
+        if self._boundary.any():
             known = self._edge.condition(candidate, prior)
             difference = found.log_determinant - known.log_determinant
             return Evidence(count, difference, found.misfit - known.misfit)
@@ -91,7 +97,7 @@ class Likelihood:
         return Evidence(count - nullity, found.log_determinant - log_determinant, found.misfit)
 
 
-class PseudoLikelihood(Likelihood):
+class PseudoLikelihood(PatchLikelihood):
     """Besag's product of each exact pixel's density given all the others.
 
     It counts the pixels that have no gap within the candidate's reach.
@@ -111,12 +117,12 @@ class PseudoLikelihood(Likelihood):
 def surrounded(patch: Patch, reach: int) -> np.ndarray:
     """Mark the observed cells with no gap or cut within `reach` rows and columns."""
     gaps = ndimage.maximum_filter(patch.domain & ~patch.observed, 2 * reach + 1)
-    return patch.observed & ~gaps & ~patch.rim(RIM)
+    return patch.observed & ~gaps & ~patch.boundary(BOUNDARY)
 
 
 def evidence(patch: Patch, candidates: Sequence[Candidate]) -> Iterator[Evidence]:
     """Yield the patch's exact evidence under each candidate."""
-    return map(Likelihood(patch).evidence, candidates)
+    return map(PatchLikelihood(patch).evidence, candidates)
 
 
 class Determinants:

@@ -36,7 +36,7 @@ class Patch:
     Attributes
     ----------
     data
-        (columns, rows, cols): deviations from the prior mean, then each regressor.
+        (right-hand sides, rows, cols): deviations from the prior mean, then each regressor.
     counts
         The number of observed pixels in each cell.
     noise
@@ -67,7 +67,7 @@ class Patch:
     def observed(self) -> np.ndarray:
         return self.counts > 0
 
-    def rim(self, width: int) -> np.ndarray:
+    def boundary(self, width: int) -> np.ndarray:
         """Mark the cells within `width` of a side beyond which the field goes on."""
         top, bottom, left, right = (width * cut for cut in self.cuts)
         rows, cols = self.domain.shape
@@ -113,8 +113,8 @@ def _displacement(model: GaussianModel, step: int) -> float:
 
 
 class Conditioned(NamedTuple):
-    """A patch given some of its cells. `solution` is (columns, unknowns), and `misfit` holds
-    a' S^-1 b for each pair of columns, S being the covariance of the given cells."""
+    """A patch given some of its cells. `solution` has a row a right-hand side. `misfit` holds
+    a' S^-1 b for each pair of right-hand sides, S being the covariance of the given cells."""
 
     system: WindowSystem
     factor: Factor | None

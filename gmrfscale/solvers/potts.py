@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import entr, softmax
 
+from gmrfscale.kernels.ballots import NODATA
 from gmrfscale.kernels.classes import likeliest, normalise, smooth
-from gmrfscale.kernels.potts import DIRECTIONS, MAX_BETA, NODATA, PottsChain
+from gmrfscale.kernels.potts import DIRECTIONS, MAX_BETA, PottsChain
 from gmrfscale.kernels.random import stream
 
 # The pseudo-likelihood of a map without stray pixels has no maximum. Fitted values of beta stop

@@ -1,6 +1,6 @@
-"""The dense algebra that joins tiles: rims, their compression, and the fronts that merge them.
+"""The dense algebra that joins tiles: interfaces, their compression, and frontal matrices.
 
-Eliminating a tile's interior leaves a dense matrix on its rim, an `Element`. Rim unknowns are
+Eliminating a tile's interior leaves a dense matrix on its interface, an `Element`. Rim unknowns are
 grouped into clusters, named by the tiles that they touch. A cluster between two tiles is an edge.
 Seen from the rest of the raster an edge has few degrees of freedom, so it is split into those and
 a remainder that is independent of everything else. A `Front` sums neighbouring elements and
@@ -69,8 +69,9 @@ def _inverse(factor: np.ndarray) -> np.ndarray:
 class Compression:
     """How edges are compressed.
 
-    A coupling is dropped if a change of one conditional sd in the rest of the rim moves the edge by
-    less than `tolerance` of its own. `probes` random mixtures of the couplings reveal the others.
+    A coupling is dropped if a change of one conditional sd in the rest of the interface moves the
+    edge by less than `tolerance` of its own. `probes` random mixtures of the couplings reveal the
+    others.
     """
 
     probes: int
@@ -121,7 +122,7 @@ class Edge:
 
 @dataclass
 class Element:
-    """A tile's share of the precision of its rim, in blocks on and above the diagonal.
+    """A tile's share of the precision of its interface, in blocks on and above the diagonal.
 
     `scale` is each unknown's sd given all the others, and `reference` the size against which its
     pivot counts as lost in rounding error.
@@ -178,13 +179,14 @@ class Element:
 class Front:
     """A group of elements with its inner clusters eliminated.
 
-    `sizes` lists the children's clusters, the inner ones first. `rim` gives the sizes of the larger
-    clusters that the others join into, and `children` the clusters of each child, in its order.
-    `factor` is L for the inner unknowns, and `coupling` is L^-1 times their block with the rim.
+    `sizes` lists the children's clusters, the inner ones first. `interface` gives the sizes of the
+    larger clusters that the others join into, and `children` the clusters of each child, in its
+    order. `factor` is L for the inner unknowns, and `coupling` is L^-1 times their block with the
+    interface.
     """
 
     sizes: dict[str, int]
-    rim: dict[str, int]
+    interface: dict[str, int]
     children: dict[str, list[str]]
     factor: np.ndarray
     coupling: np.ndarray
@@ -213,28 +215,30 @@ class Front:
             {name: _chained(reference, names) for name, names in joined.items()},
             {name: _chained(scale, names) for name, names in joined.items()},
         )
-        rim = {name: part.size for name, part in element.scale.items()}
+        interface = {name: part.size for name, part in element.scale.items()}
         children = {child: list(each.scale) for child, each in elements.items()}
-        return cls(sizes, rim, children, factor, coupling), element
+        return cls(sizes, interface, children, factor, coupling), element
 
     def forward(self, loads: Vectors) -> tuple[np.ndarray, Vectors]:
-        """Return L^-1 times the inner loads, and the loads passed on to the rim."""
+        """Return L^-1 times the inner loads, and the loads passed on to the interface."""
         whole = np.concatenate([loads[name] for name in self.sizes], axis=1)
         swept = _substituted(self.factor, whole[:, : len(self.factor)])
         passed = whole[:, len(self.factor) :] - swept @ self.coupling.T
-        return swept, {name: passed[:, span] for name, span in spans(self.rim).items()}
+        return swept, {name: passed[:, span] for name, span in spans(self.interface).items()}
 
-    def back(self, swept: np.ndarray, rim: Vectors) -> Vectors:
-        """Return the values of all the children's clusters, given those of the rim."""
-        outer = np.concatenate([swept[:, :0], *(rim[name] for name in self.rim)], axis=1)
+    def back(self, swept: np.ndarray, interface: Vectors) -> Vectors:
+        """Return the values of all the children's clusters, given those of the interface."""
+        outer = np.concatenate(
+            [swept[:, :0], *(interface[name] for name in self.interface)], axis=1
+        )
         inner = _substituted(self.factor, swept - outer @ self.coupling, back=True)
         whole = np.concatenate([inner, outer], axis=1)
         return {name: whole[:, span] for name, span in spans(self.sizes).items()}
 
-    def covariances(self, rim: np.ndarray) -> Vectors:
-        """Return the covariance of each child's clusters, given that of the rim."""
+    def covariances(self, interface: np.ndarray) -> Vectors:
+        """Return the covariance of each child's clusters, given that of the interface."""
         response = _substituted(self.factor, self.coupling, back=True)
-        cross = rim @ response
+        cross = interface @ response
         root = self.factor.copy()
         dense.invert_factor(root)
         numbers = {name: np.r_[span] for name, span in spans(self.sizes).items()}
@@ -247,7 +251,7 @@ class Front:
             rows, mixed = root[inner], -cross[np.ix_(outer, inner)]
             own = rows @ rows.T + response[:, inner].T @ cross[:, inner]
             order = np.argsort(np.argsort(~inside, kind="stable"))
-            block = np.block([[own, mixed.T], [mixed, rim[np.ix_(outer, outer)]]])
+            block = np.block([[own, mixed.T], [mixed, interface[np.ix_(outer, outer)]]])
             result[child] = block.take(order, axis=0).take(order, axis=1)
         return result
 
@@ -259,7 +263,7 @@ def _chained(parts: Vectors, names: list[str]) -> np.ndarray:
 def _summed(
     elements: Iterable[Element], sizes: dict[str, int], inner: set[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Add up elements: the inner block, the rim by the inner clusters, and the rim's block.
+    """Sum elements into the interior, coupling and interface blocks of a frontal matrix.
 
     The first and the last are valid in their upper triangles.
     """
@@ -269,13 +273,13 @@ def _summed(
     places = spans(parts[0]) | spans(parts[1])
     inside, outside = (sum(part.values()) for part in parts)
     own, mixed = np.zeros((inside, inside)), np.zeros((outside, inside))
-    rim = np.zeros((outside, outside))
+    interface = np.zeros((outside, outside))
     for element in elements:
         for name, row in element.blocks.items():
             for other, block in row.items():
                 if (name in inner) == (other in inner):
                     into, upright = (
-                        own if name in inner else rim,
+                        own if name in inner else interface,
                         places[name].start <= places[other].start,
                     )
                 else:
@@ -284,13 +288,13 @@ def _summed(
                     into[places[name], places[other]] += block
                 else:
                     into[places[other], places[name]] += block.T
-    return own, mixed, rim
+    return own, mixed, interface
 
 
 def expand_covariance(
     compressed: np.ndarray, sizes: dict[str, int], edge_of: Callable[[str], Edge | None]
 ) -> np.ndarray:
-    """Undo the compression of a rim's covariance. `sizes` are those of its clusters before."""
+    """Undo the compression of an interface's covariance; `sizes` are the uncompressed ones."""
     edges = {name: edge_of(name) for name in sizes}
     short = spans({name: sizes[name] if e is None else len(e.basis) for name, e in edges.items()})
     result = np.empty((sum(sizes.values()),) * 2)

@@ -1,8 +1,8 @@
 """The posterior of one window as a sparse linear system.
 
 With prior precision Q, observations y = Ax + e of precision P, and pixels that are known exactly,
-the unknown pixels have precision Q + A'PA restricted to them. Several sets of data, called
-columns, share that matrix.
+the unknown pixels have precision Q + A'PA restricted to them. Several right-hand
+sides share that matrix.
 """
 
 from dataclasses import dataclass
@@ -21,8 +21,9 @@ _CACHED_PIXELS = 300 * 300
 class Readings:
     """Linear observations of a window: one row of `operator` for each.
 
-    `values` is (columns, rows). `anchors` gives each row one pixel of the window, which decides the
-    tile that counts it. `numbers` names the rows in a way that does not depend on the window.
+    `values` is (right-hand sides, rows). `anchors` gives each row one pixel of the window, which
+    decides the tile that counts it. `numbers` names the rows in a way that does not depend on the
+    window.
     """
 
     operator: sp.csr_array
@@ -37,7 +38,7 @@ class WindowSystem:
     """The unknowns `pixels` (flat, in a window of `shape`) are ``start + solve(matrix, rhs)``.
 
     `misfit` holds the quadratic form of the negative log posterior, times two, between each pair of
-    columns at `start`, summed over the pixels that the window counts as its own.
+    right-hand sides at `start`, summed over the pixels that the window counts as its own.
     """
 
     shape: tuple[int, int]
@@ -79,7 +80,7 @@ def assemble(
     domain
         (rows, cols): the pixels of the field.
     data
-        (columns, rows, cols): deviations from the prior mean, finite everywhere.
+        (right-hand sides, rows, cols): deviations from the prior mean, finite everywhere.
     precision
         (rows, cols): of each pixel's observation. 0 if there is none, infinite if it is exact.
     readings
@@ -87,8 +88,8 @@ def assemble(
     own
         (rows, cols): where to sum the misfit; by default everywhere.
     complete
-        The columns that are known at every pixel, such as covariates. They start at their values,
-        which keeps the misfit of a smooth one clear of rounding error.
+        The right-hand sides that are known at every pixel, such as covariates. They start at their
+        values, which keeps the misfit of a smooth one clear of rounding error.
     """
     exact = (domain & np.isinf(precision)).ravel()
     pixels = np.flatnonzero(domain.ravel() & ~exact)

@@ -13,9 +13,9 @@ import xarray as xr
 from gmrfscale.engine.executors import Cluster
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.store import FileStore
-from gmrfscale.engine.tiling import Tiling
 from gmrfscale.io.open import open_raster
 from gmrfscale.io.raster import as_raster
+from gmrfscale.windows import Tiling
 from tests.batch_support import invoke
 
 SIDE = 100_000
@@ -69,7 +69,7 @@ def test_the_input_is_staged_in_small_graphs_on_a_large_cluster(mosaic, tmp_path
     values = values if chunks is None else da.empty(values.shape, chunks=chunks, dtype="f4")
     job = Job(FileStore(str(tmp_path)), SimpleNamespace(in_process=False, slots=100))
     with dask.config.set(scheduler=count), pytest.raises(StopIteration):
-        job.stage_layers("input", values)
+        job.stage_slices("input", values)
     assert 100 < sizes[0] < 100_000
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import JobError
-from gmrfscale.operations.gaussian import drawing
+from gmrfscale.inference.gaussian import drawing
 from tests.batch_support import invoke, write_raster
 from tests.count_support import counted
 

@@ -9,8 +9,8 @@ from gmrfscale.engine.executors import Cluster
 from gmrfscale.engine.job import start_job
 from gmrfscale.engine.memory import Capacity
 from gmrfscale.engine.store import FileStore
-from gmrfscale.engine.tiling import Tiling
 from gmrfscale.errors import JobError
+from gmrfscale.windows import Tiling
 from tests.object_storage import storage_settings
 
 

@@ -11,7 +11,7 @@ from gmrfscale.engine.executors import LocalScheduler
 from gmrfscale.engine.job import Job, start_job, use_job
 from gmrfscale.engine.staging import block_groups, staging_tiling
 from gmrfscale.engine.store import FileStore, MemoryStore
-from gmrfscale.engine.tiling import Tiling, Window
+from gmrfscale.windows import Tiling, Window
 
 
 def threads(count):
@@ -100,7 +100,7 @@ def test_a_staged_layer_is_read_without_the_others(tmp_path, chunks, place):
     values = np.random.default_rng(0).integers(0, 255, (5, 1100, 1030), np.uint8)
     job = Job(FileStore(f"{place}{tmp_path}", temporary=True), LocalScheduler(dask.get))
     job.executor.in_process = False
-    layers = job.stage_layers("input", da.from_array(values, chunks) if chunks else values)
+    layers = job.stage_slices("input", da.from_array(values, chunks) if chunks else values)
     for layer, expected in zip(layers, values, strict=True):
         np.testing.assert_array_equal(layer.read(Window(0, 1100, 0, 1030)), expected)
         # Spoiling this layer leaves the later ones whole.

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from gmrfscale.engine.checkpoint import fingerprint
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.store import FileStore
-from gmrfscale.engine.tiling import Tiling, Window
 from gmrfscale.errors import JobError
+from gmrfscale.windows import Tiling, Window
 
 
 def test_a_record_comes_back_as_it_was_saved(tmp_path):

@@ -7,8 +7,9 @@ from scipy import integrate, optimize, stats
 from scipy.special import expit, logit
 
 import gmrfscale as gs
+from gmrfscale.fitting import count_cells as cells
+from gmrfscale.inference.gaussian import laplace
 from gmrfscale.models.likelihoods import LIKELIHOODS
-from gmrfscale.operations.counts import cells, laplace
 from tests.count_support import counted, dense_laplace, keywords
 from tests.gaussian_support import assert_draws_follow, smooth_field
 

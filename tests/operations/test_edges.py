@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 import gmrfscale as gs
-from gmrfscale.operations.edges import mode
+from gmrfscale.inference.edges import mode
 
 
 def fields(shape, noise, seed=0, count=8):

@@ -8,8 +8,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import gmrfscale as gs
-from gmrfscale.operations.gaussian import layout, solver
 from gmrfscale.solvers.skeleton import Compression
+from gmrfscale.tiled import cholesky as solver
+from gmrfscale.tiled import layout
 from tests.gaussian_support import assert_same_posterior, one_solve, smooth_field
 
 MODELS = {

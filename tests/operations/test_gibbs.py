@@ -7,9 +7,9 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import gmrfscale as gs
-from gmrfscale.operations.gibbs import estimator, target
-from gmrfscale.operations.gibbs.blocks import Mosaic
-from gmrfscale.operations.gibbs.sums import Sums
+from gmrfscale.inference.gibbs import estimator, target
+from gmrfscale.inference.gibbs.blocks import Mosaic
+from gmrfscale.inference.gibbs.sums import Sums
 from tests.gaussian_support import assert_draws_follow, dense_posterior, one_solve, smooth_field
 from tests.operations.test_simulate import SKEWED, globe
 
@@ -25,7 +25,7 @@ def speckled(shape, share=0.4):
 def summarise(draws):
     """`draws` is (sweeps, pixels, chains)."""
     sums = Sums(draws.shape[2], len(draws))
-    totals = np.zeros((sums.layers, draws.shape[1]))
+    totals = np.zeros((sums.depth, draws.shape[1]))
     for sweep, state in enumerate(draws):
         sums.add(totals, np.ascontiguousarray(state), np.arange(len(state)), sweep)
     return sums.summarise(totals)

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import gmrfscale as gs
 from gmrfscale.engine.job import Job, temporary_store
-from gmrfscale.operations.gaussian.study import Study
+from gmrfscale.operations.study import Study
 from tests.gaussian_support import assert_same_posterior, one_solve, smooth_field
 from tests.linear_support import kriged, placed, point_rows
 

@@ -16,9 +16,10 @@ from skimage import measure
 import gmrfscale as gs
 from gmrfscale.engine.job import Job, use_job
 from gmrfscale.engine.store import FileStore
-from gmrfscale.operations.connected import census, join
+from gmrfscale.inference.regions import census
 from gmrfscale.operations.regions import find_regions
 from gmrfscale.plot import plot
+from gmrfscale.tiled import components as join
 from tests.batch_support import invoke
 from tests.io.support import TRANSFORM, coded, globe, placed, write
 

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.stats import norm
 
 import gmrfscale as gs
-from gmrfscale.operations.gaussian import drawing
+from gmrfscale.inference.gaussian import drawing
 from tests.gaussian_support import assert_draws_follow, dense_posterior, smooth_field
 
 SHAPE = (9, 11)

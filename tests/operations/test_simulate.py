@@ -6,9 +6,9 @@ from scipy import stats
 from scipy.special import gamma, kv
 
 import gmrfscale as gs
+from gmrfscale.inference.simulation import transform
 from gmrfscale.io.grid import Grid
 from gmrfscale.kernels.ziggurat import white_lines
-from gmrfscale.operations.simulation import transform
 from tests.gaussian_support import assert_draws_follow
 
 SLANTED = gs.Matern(5, ratio=2.5, angle=30, mean=-1)

@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.special import gammaln
 
 import gmrfscale as gs
-from gmrfscale.engine.tiling import Window
-from gmrfscale.operations.chains import Colouring
+from gmrfscale.tiled.chains import Colouring
+from gmrfscale.windows import Window
 from tests.operations.test_simulate import globe
 
 

@@ -12,10 +12,10 @@ import gmrfscale as gs
 from gmrfscale.cli.main import main
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import ArraySource
-from gmrfscale.engine.tiling import Window
-from gmrfscale.operations.gaussian.scene import Scene
-from gmrfscale.operations.validation.hiding import hide
-from gmrfscale.operations.validation.tally import pixel_scores
+from gmrfscale.inference.validation.hiding import hide
+from gmrfscale.inference.validation.tally import pixel_scores
+from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.windows import Window
 from tests.batch_support import write_raster
 from tests.fit_support import benchmark, clouded, draw, scattered
 from tests.gaussian_support import one_solve
@@ -25,7 +25,7 @@ TRUE = gs.Matern(10, 2)
 
 def remaining(values, seed=0):
     """Return a reader of the values that `validate` leaves to the model."""
-    return hide(Job(), Scene(values.shape, False, ArraySource(values)), seed).values.read
+    return hide(Job(), ObservedSlice(values.shape, False, ArraySource(values)), seed).values.read
 
 
 def whole(values):

@@ -28,17 +28,21 @@ def test_solution_variance_and_determinant_match_dense_algebra(model, cover):
 def test_a_ring_gets_the_schur_complement_and_passes_its_covariance_in():
     matrix, rows, cols, rhs = problem(gs.Matern(9), 0.8)
     dense, inverse = matrix.toarray(), np.linalg.inv(matrix.toarray())
-    ring, inner = np.flatnonzero(rows < 2), np.flatnonzero(rows >= 2)
-    plan = Dissection(matrix, rows, cols, inner, ring)
+    interface, inner = np.flatnonzero(rows < 2), np.flatnonzero(rows >= 2)
+    plan = Dissection(matrix, rows, cols, inner, interface)
     update, load = plan.condense(matrix, rhs)
-    response = np.linalg.solve(dense[np.ix_(inner, inner)], dense[np.ix_(inner, ring)])
+    response = np.linalg.solve(dense[np.ix_(inner, inner)], dense[np.ix_(inner, interface)])
     np.testing.assert_allclose(
-        np.triu(update), np.triu(-dense[np.ix_(ring, inner)] @ response), atol=1e-10
+        np.triu(update), np.triu(-dense[np.ix_(interface, inner)] @ response), atol=1e-10
     )
     np.testing.assert_allclose(load, -rhs[:, inner] @ response, atol=1e-10)
     factor = plan.factorise(matrix, rhs)
-    np.testing.assert_allclose(factor.solution((rhs @ inverse)[:, ring]), rhs @ inverse, atol=1e-9)
-    np.testing.assert_allclose(factor.variance(inverse[np.ix_(ring, ring)]), inverse.diagonal())
+    np.testing.assert_allclose(
+        factor.solution((rhs @ inverse)[:, interface]), rhs @ inverse, atol=1e-9
+    )
+    np.testing.assert_allclose(
+        factor.variance(inverse[np.ix_(interface, interface)]), inverse.diagonal()
+    )
 
 
 def test_a_singular_matrix_is_refused():

@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal, norm
 import gmrfscale as gs
 from gmrfscale.models.spectral import line_spectrum, semivariance
 from gmrfscale.solvers.holdout import Holdout
-from gmrfscale.solvers.likelihood import Likelihood, PseudoLikelihood
+from gmrfscale.solvers.likelihood import PatchLikelihood, PseudoLikelihood
 from gmrfscale.solvers.patch import Candidate, Patch, Priors
 from gmrfscale.solvers.scores import crps, interval_score
 
@@ -58,16 +58,18 @@ def test_likelihood_is_the_dense_one_at_the_best_coefficients(model, noise):
     weighted = np.linalg.solve(full[np.ix_(seen, seen)], np.transpose(columns)).T
     best = np.linalg.solve(weighted @ np.transpose(columns), weighted @ y)
     residual = patch.data[0] - np.tensordot(best, patch.data[1:], 1)
-    found = Likelihood(patch).evidence(Candidate(model, noise))
+    found = PatchLikelihood(patch).evidence(Candidate(model, noise))
     np.testing.assert_allclose(found.regression()[0], best, rtol=1e-7)
     assert found.log_likelihood() == pytest.approx(density(residual, full, seen), rel=1e-8)
 
 
 def test_a_cut_patch_is_conditioned_on_its_rim():
     patch, model = make_patch(cuts=(True, False, True, True)), MODELS[2]
-    full, rim = covariance(model, patch), patch.observed & patch.rim(3)
-    expected = density(patch.data[0], full, patch.observed) - density(patch.data[0], full, rim)
-    assert Likelihood(patch).evidence(Candidate(model)).log_likelihood() == pytest.approx(expected)
+    full, boundary = covariance(model, patch), patch.observed & patch.boundary(3)
+    expected = density(patch.data[0], full, patch.observed) - density(patch.data[0], full, boundary)
+    assert PatchLikelihood(patch).evidence(Candidate(model)).log_likelihood() == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize("order", [1, 2])
@@ -82,7 +84,9 @@ def test_intrinsic_likelihood_uses_the_generalised_determinant(order):
     )
     twice = np.log(positive).sum() - np.linalg.slogdet(gaps)[1] - y[seen] @ marginal @ y[seen]
     twice -= (seen.sum() - 2 * order + 1) * np.log(2 * np.pi)
-    assert Likelihood(patch).evidence(Candidate(model)).log_likelihood() == pytest.approx(twice / 2)
+    assert PatchLikelihood(patch).evidence(Candidate(model)).log_likelihood() == pytest.approx(
+        twice / 2
+    )
 
 
 def test_pseudo_likelihood_multiplies_the_full_conditionals():

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import gmrfscale as gs
-from gmrfscale.operations.validation.tally import averages, pixel_scores
+from gmrfscale.inference.validation.tally import averages, pixel_scores
 
 SCORES = ("mae", "rmse", "crps", "interval_score", "coverage")
 # What the competition's own code gives for its predictive-process entry.

@@ -80,8 +80,8 @@ def test_streamed_moments_are_those_of_the_pairs_of_bands():
     import pandas as pd
 
     from gmrfscale.engine.sources import ArraySource
-    from gmrfscale.operations.labels.field import Image
-    from gmrfscale.operations.labels.patches import Budget, survey
+    from gmrfscale.inference.labels.field import Image
+    from gmrfscale.inference.labels.patches import Budget, survey
 
     values = (
         np.random.default_rng(0).normal(1e6, 1, (3, 4, 2500)).cumsum(axis=0) + np.arange(2500) / 500

@@ -1,0 +1,1 @@
+"""Parameter estimation: one search, its objectives, and the choice of a family."""

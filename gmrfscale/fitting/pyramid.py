@@ -1,0 +1,149 @@
+"""A slice at every resolution, of which a fit holds only a bounded number of cells."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gmrfscale.engine.job import Job
+from gmrfscale.fitting.mean import Mean
+from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.observations.statistics import BLOCK
+from gmrfscale.solvers.patch import Patch
+from gmrfscale.windows import Shape, Tiling, Window
+
+_OVERVIEW_CELLS = 160_000
+_ARRAYS = ("data", "counts", "noise", "domain", "probes", "area")
+
+
+class Pyramid:
+    """Keeps an `overview` of the whole slice, and reads windows of finer cells on request.
+
+    Steps are powers of two. Nothing here depends on the tile size or on the chunks.
+    """
+
+    def __init__(self, job: Job, data: ObservedSlice, mean: Mean) -> None:
+        self.job, self.data, self.mean = job, data, mean
+        step, most = 1, _OVERVIEW_CELLS / max(1, len(mean.terms) / 4)
+        while math.prod(self.shape(step)) > most:
+            step *= 2
+        tiling = Tiling(data.shape, max(2 * BLOCK, step))
+        windows = [tiling.window(index) for index in tiling.indices()]
+        blocks = job.map("overview", partial(_read, data, mean, step), windows, batch=2)
+        self.overview = Patch(**_join(blocks, tiling), step=step)
+        self._levels = {step: self.overview}
+
+    def shape(self, step: int) -> Shape:
+        return Tiling(self.data.shape, step).counts
+
+    def level(self, step: int) -> Patch:
+        """Return the whole slice in cells of this step, or the overview if that is coarser."""
+        step = max(step, self.overview.step)
+        if step not in self._levels:
+            merged = _merge(_arrays(self.overview), step // self.overview.step)
+            self._levels[step] = Patch(**merged, step=step)
+        return self._levels[step]
+
+    def window_shape(self, step: int, side: int) -> Shape:
+        """Return a shape of about `side` squared cells that fits in the slice."""
+        rows, cols = self.shape(step)
+        height = min(rows, max(side, side**2 // cols))
+        return height, min(cols, side**2 // height)
+
+    def sample(self, step: int, shape: Shape, count: int, weights: np.ndarray) -> list[Patch]:
+        """Return windows spread evenly over `weights`, which are on the cells of `level`."""
+        level, (rows, cols) = self.level(step), self.shape(step)
+        windows = []
+        for centre in (_spread(weights, count) + 0.5) * level.step / step:
+            top = int(np.clip(centre[0] - shape[0] / 2, 0, rows - shape[0]))
+            left = int(np.clip(centre[1] - shape[1] / 2, 0, cols - shape[1]))
+            windows.append(Window(top, top + shape[0], left, left + shape[1]))
+        return self.windows(step, windows)
+
+    def windows(self, step: int, windows: Sequence[Window]) -> list[Patch]:
+        """Return patches for windows that are counted in cells."""
+        if step >= self.overview.step:
+            whole = _arrays(self.level(step))
+            parts = [{k: a[(..., *w.slices)].copy() for k, a in whole.items()} for w in windows]
+        else:
+            inside = Window(0, self.data.shape[0], 0, self.data.shape[1])
+            pixels = [Window(*(step * edge for edge in w)).overlap(inside) for w in windows]
+            read = partial(_read, self.data, self.mean, step)
+            parts = self.job.map("windows", read, pixels, batch=max(1, 16 // step))
+        rows, cols = self.shape(step)
+        return [
+            Patch(**part, cuts=(w.top > 0, w.bottom < rows, w.left > 0, w.right < cols), step=step)
+            for part, w in zip(parts, windows, strict=True)
+        ]
+
+
+def _spread(weights: np.ndarray, count: int) -> np.ndarray:
+    """Return (count, 2) cells drawn in proportion to `weights` from a Fibonacci lattice."""
+    by_row = np.cumsum(weights.sum(axis=1, dtype=float))
+    if not by_row[-1]:
+        return np.empty((0, 2), int)
+    numbers = np.arange(count)
+    rows = np.searchsorted(by_row, (numbers + 0.5) / count * by_row[-1])
+    along = np.cumsum(weights[rows], axis=1, dtype=float)
+    fractions = (0.5 + numbers * (math.sqrt(5) - 1) / 2) % 1
+    return np.column_stack([rows, (along < fractions[:, None] * along[:, -1:]).sum(axis=1)])
+
+
+def _arrays(patch: Patch) -> dict[str, Any]:
+    return {name: getattr(patch, name) for name in _ARRAYS}
+
+
+def _join(blocks: list[dict[str, Any]], tiling: Tiling) -> dict[str, Any]:
+    across = tiling.counts[1]
+    rows = [blocks[start : start + across] for start in range(0, len(blocks), across)]
+    return {name: np.block([[block[name] for block in row] for row in rows]) for name in _ARRAYS}
+
+
+def _read(data: ObservedSlice, mean: Mean, step: int, window: Window) -> dict[str, Any]:
+    tiling, blocks = Tiling(window.shape, max(BLOCK, step)), []
+    for index in tiling.indices():
+        part = tiling.window(index)
+        corner = (window.top, window.top, window.left, window.left)
+        part = Window(*(edge + shift for edge, shift in zip(part, corner, strict=True)))
+        blocks.append(_merge(_pixels(data, mean, part), step))
+    return _join(blocks, tiling)
+
+
+def _pixels(data: ObservedSlice, mean: Mean, window: Window) -> dict[str, Any]:
+    values, precision, domain = data.read(window)
+    observed = precision > 0
+    planes = np.zeros((1 + len(mean.terms), *window.shape))
+    np.subtract(values, mean.centre, out=planes[0], where=observed)
+    if mean.terms:
+        planes[1:] = mean.regressors(data, window)
+    noise = np.divide(1, precision, out=np.zeros(window.shape), where=observed)
+    counts, area = observed.astype(np.int32), domain.astype(np.int32)
+    return dict(zip(_ARRAYS, (planes, counts, noise, domain, planes, area), strict=True))
+
+
+def _merge(cells: dict[str, Any], factor: int) -> dict[str, Any]:
+    """Return the cells that are `factor` of these wide."""
+    if factor == 1:
+        return cells
+    rows, cols = Tiling(cells["domain"].shape, factor).counts
+
+    def blocks(array: np.ndarray) -> np.ndarray:
+        height, width = (min(factor, length) for length in array.shape[-2:])
+        padding = (0, rows * height - array.shape[-2]), (0, cols * width - array.shape[-1])
+        array = np.pad(array, [(0, 0)] * (array.ndim - 2) + list(padding))
+        array = array.reshape(*array.shape[:-2], rows, height, cols, width).swapaxes(-3, -2)
+        return array.reshape(*array.shape[:-2], -1)
+
+    counts, area = blocks(cells["counts"]), blocks(cells["area"]).sum(axis=-1)
+    total = counts.sum(axis=-1)
+    # Regressors keep their values in cells with no observation, which spares the solver rounding.
+    weights = np.where(total[..., None] > 0, counts, blocks(cells["area"]))
+    data = np.einsum("kijb,ijb->kij", blocks(cells["data"]), weights) / weights.sum(-1).clip(1)
+    noise = np.einsum("ijb,ijb->ij", blocks(cells["noise"]), counts) / total.clip(1)
+    down, across = (np.arange(min(factor, n)) - factor // 2 for n in cells["domain"].shape)
+    nearness = 1 / (1 + np.hypot(down[:, None], across).ravel())
+    chosen = ((counts > 0) * nearness.astype(np.float32)).argmax(axis=-1)
+    probes = np.take_along_axis(blocks(cells["probes"]), chosen[None, ..., None], -1)[..., 0]
+    return dict(zip(_ARRAYS, (data, total, noise, area > 0, probes, area), strict=True))

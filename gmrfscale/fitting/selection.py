@@ -1,0 +1,240 @@
+"""Choosing one model for some slices."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmrfscale.engine.job import Job
+from gmrfscale.errors import InputError, check_choice
+from gmrfscale.fitting import diagnostics, likelihood
+from gmrfscale.fitting.cross_validation import CrossValidation, Tried
+from gmrfscale.fitting.families import COMPARED, FAMILIES, Space, pixel_stretch
+from gmrfscale.fitting.pyramid import Pyramid
+from gmrfscale.fitting.trials import Trials, make_trials
+from gmrfscale.fitting.variogram import Follower, empirical
+from gmrfscale.io.grid import Grid
+from gmrfscale.models.field import GaussianModel
+from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.observations.statistics import SliceStatistics
+from gmrfscale.solvers.likelihood import PatchLikelihood, PseudoLikelihood, surrounded
+
+METHODS = ("cross-validation", "likelihood", "pseudo-likelihood")
+FEWEST_OBSERVATIONS = 8
+_FEWEST_FOR_ANISOTROPY = 200
+_FEWEST_HIDDEN = 400
+_SEARCHING_WINDOWS, _JUDGING_WINDOWS = 16, 64
+# What a family must gain in CRPS over the simplest: for its extra length, or its costlier solves.
+_HANDICAPS = {"two-scale": 0.002, "matern3": 0.02}
+_CLOSE = 0.1
+# Order 3 is overconfident when it is wrong, so by default it needs this much less BIC.
+_DOUBT = 6
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """`method` and `family` are chosen from the data if they are None."""
+
+    fit_noise: bool = False
+    trend: str | None = None
+    method: str | None = None
+    family: str | None = None
+    anisotropy: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, (None, *METHODS))
+        check_choice("family", self.family, (None, *FAMILIES))
+
+
+class Choice(NamedTuple):
+    """The chosen vector, and what the method has to report."""
+
+    space: Space
+    x: np.ndarray
+    report: dict[str, Any]
+
+
+def fit_scenes(
+    job: Job,
+    slices: list[ObservedSlice],
+    surveys: list[SliceStatistics],
+    grid: Grid,
+    settings: FitSettings,
+) -> GaussianModel:
+    """Return one model for slices that each have an observation."""
+    counts = [found.observed for found in surveys]
+    mean = float(np.average([found.mean for found in surveys], weights=counts))
+    space = Space(
+        settings.family or COMPARED[0],
+        extent=max(grid.shape),
+        stretch=pixel_stretch(grid),
+        anisotropy=settings.anisotropy
+        and min(grid.shape) >= 8
+        and sum(counts) >= _FEWEST_FOR_ANISOTROPY,
+        noise=settings.fit_noise,
+    )
+    varying = [n for n, found in enumerate(surveys) if found.high[0] > found.low[0]]
+    if not varying or sum(counts) < FEWEST_OBSERVATIONS:
+        choice = _guess(space, surveys, mean)
+    else:
+        template = replace(space.shape(space.vector(1, 1)), trend=settings.trend or "constant")
+        regress = settings.trend or slices[0].covariates is not None
+        chosen = [slices[n] for n in varying], [surveys[n] for n in varying]
+        pyramids = likelihood.build_pyramids(job, *chosen, template if regress else None)
+        choice = _search(job, pyramids, space, settings) or _guess(space, surveys, mean)
+    model, noise = choice.space.candidate(choice.x)
+    report = choice.report | {"observations": sum(counts), "log": slices[0].log}
+    report["warnings"] = report.get("warnings") or diagnostics.at_bounds(choice.space, choice.x)
+    report |= {"noise": noise} if settings.fit_noise else {}
+    trend = settings.trend
+    if trend is None and len(slices) > 1 and model.flat_degree < 0:
+        trend = "constant"  # Each slice has its own level.
+    return replace(model, mean=mean, trend=trend, fit=report | diagnostics.map_units(grid))
+
+
+def _guess(space: Space, surveys: list[SliceStatistics], mean: float) -> Choice:
+    """Return a stand-in for data that cannot tell one model from another."""
+    spread = max(float(found.high[0] - found.low[0]) for found in surveys)
+    space = replace(space, anisotropy=False)
+    x = space.vector(1, max(space.extent / 2, 2))
+    sigma = spread / 2 or 1e-6 * (abs(mean) or 1)
+    unit = sigma / space.candidate(x).model.sigma  # type: ignore[attr-defined]
+    warning = diagnostics.TOO_FEW if spread else diagnostics.CONSTANT
+    return Choice(replace(space, unit=unit), x, {"method": "guess", "warnings": [warning]})
+
+
+def _search(
+    job: Job, pyramids: list[Pyramid], space: Space, settings: FitSettings
+) -> Choice | None:
+    probes = np.concatenate([p.overview.probes[0, p.overview.observed] for p in pyramids])  # type: ignore[index]
+    if not probes.size or not probes.any():
+        return None
+    space = replace(space, unit=float(np.sqrt(np.mean(probes**2))))
+    families = [settings.family] if settings.family else list(COMPARED)
+    if settings.family is None and pyramids[0].data.wrap and pyramids[0].data.shape[1] < 8:
+        families.remove("matern3")
+    spaces = [replace(space, family=family) for family in families]
+    method = settings.method
+    # Noise shows in neighbouring pixels, which the likelihood weighs and hidden gaps do not.
+    if method == "cross-validation" or (method is None and not settings.fit_noise):
+        trials = make_trials(pyramids, _SEARCHING_WINDOWS)
+        if trials.weights.size >= (FEWEST_OBSERVATIONS if method else _FEWEST_HIDDEN):
+            return _cross_validate(job, pyramids, spaces, trials)
+        if method:
+            raise InputError(
+                "Cross-validation hides observed pixels under copies of the raster's gaps, and "
+                'there are too few gaps or too few observations. Use method="likelihood".'
+            )
+    return _maximise(job, pyramids, spaces, method)
+
+
+def _starts(follower: Follower, spaces: list[Space]) -> list[tuple[Space, np.ndarray]]:
+    extent = spaces[0].extent
+    return [(s, follower.start(s, s.vector(3, max(extent / 8, 4)))) for s in spaces]
+
+
+def _cross_validate(
+    job: Job, pyramids: list[Pyramid], spaces: list[Space], trials: Trials
+) -> Choice | None:
+    """Search on one set of trials, then take a last step and set the variance on a larger one."""
+    starts = _starts(Follower(empirical(pyramids), spaces[0].extent, 4 * trials.reach), spaces)
+    # A variogram hides how far a slope at the edge of a gap can be trusted, so try less far too.
+    starts += [(space, space.rougher(x, 0.9, 0.7)) for space, x in starts if space.lengths == 2]
+    search = CrossValidation(job, trials)
+    points = sorted(map(search.rescaled, search.tried(starts)), key=_handicapped)
+    start = points[0]
+    if start.score == math.inf:
+        return None
+    if start.space.family == "matern" and len(spaces) > 1:
+        # The two-scale family holds this one, and the search may do better in it.
+        start = search.rescaled(search.tried([start.space.widened(start.x)])[0])
+    refined = search.refine(start, start.x)
+    more = make_trials(pyramids, _JUDGING_WINDOWS)
+    judge = CrossValidation(job, more if more.holdouts else trials)
+    finalists = [(refined, start.x), *((rival, rival.x) for rival in _rivals(points))]
+    judged = list(map(judge.rescaled, judge.tried([(e.space, e.x) for e, _ in finalists])))
+    homes = [home for _, home in finalists]
+    best, home = min(zip(judged, homes, strict=True), key=lambda pair: _handicapped(pair[0]))
+    if best.score == math.inf:
+        best = search.calibrated(refined)
+    else:
+        best = judge.calibrated(judge.finish(best, home))
+    # Scores compare on one set of trials only: the second, if it had to decide.
+    ranked = sorted(judged if len(judged) > 1 else [*points, refined], key=lambda e: -e.score)
+    report = {
+        "method": "cross-validation",
+        "crps": {e.space.family: math.exp(e.score) for e in ranked if math.isfinite(e.score)},
+        "pixels": trials.weights.size + more.weights.size,
+    }
+    return Choice(best.space, best.x, report)
+
+
+def _rivals(ranked: list[Tried]) -> list[Tried]:
+    """Return the starts that the first trials cannot rule out: the best of the other order, and
+    a leading Matérn model, which the search leaves for the two-scale family."""
+    smooth = ranked[0].space.family == "matern3"
+    others = [point for point in ranked if (point.space.family == "matern3") != smooth]
+    close = [point for point in others[:1] if point.score < ranked[0].score + _CLOSE]
+    return close + ranked[:1] * (ranked[0].space.family == "matern" and len(ranked) > 1)
+
+
+def _handicapped(point: Tried) -> float:
+    return point.score + _HANDICAPS.get(point.space.family, 0)
+
+
+def _maximise(
+    job: Job, pyramids: list[Pyramid], spaces: list[Space], method: str | None
+) -> Choice | None:
+    pseudo = method == "pseudo-likelihood"
+    cells = (likelihood.THOROUGH_CELLS if method else likelihood.QUICK_CELLS) // len(pyramids)
+    layers = [likelihood.patches(pyramid, cells, coarse=not pseudo) for pyramid in pyramids]
+    every = [patch for layer in layers for patch in layer]
+    if pseudo:
+        _check_pseudo(every, spaces[0])
+        # Only families of one reach are scored on the same pixels.
+        spaces = [space for space in spaces if space.family != "matern3"] or spaces
+    if not every:
+        return None
+    kind = PseudoLikelihood if pseudo else PatchLikelihood
+    parts = [[kind(patch) for patch in layer] for layer in layers]
+    maximiser = likelihood.Maximiser(job, parts, 1e-3 if method else 0.1)
+    step = min(patch.step for patch in every)
+    seen = sum(patch.observed.sum() for patch in every) / sum(p.domain.sum() for p in every)
+    block = min(4 << round(math.log2(step / math.sqrt(seen))), 1024)
+    spaces = [replace(space, block=block) for space in spaces]
+    starts = _starts(Follower(empirical(pyramids), spaces[0].extent, block), spaces)
+    found = [maximiser.at(space, [x])[0] for space, x in starts]
+    if method is None:
+        found.sort(key=lambda e: _information(e) + _DOUBT * (e.space.family == "matern3"))
+        best = found[0] = maximiser.maximise(found[0])
+    else:
+        found = [maximiser.maximise(start) for start in found]
+        best = min(found, key=_information)
+    if not math.isfinite(best.log_likelihood):
+        return None
+    report = {
+        "method": method or "likelihood",
+        "log_likelihood": float(best.log_likelihood),
+        "bic": {e.space.family: _information(e) for e in found if math.isfinite(e.log_likelihood)},
+        "pixels": best.pixels,
+        "exact": all(patch.step == 1 and not any(patch.cuts) for patch in every),
+        "warnings": [] if best.converged else [diagnostics.UNFINISHED],
+    }
+    return Choice(best.space, best.x, report)
+
+
+def _information(found: likelihood.Maximum) -> float:
+    """Return the Bayesian information criterion."""
+    return float(found.x.size * math.log(max(found.pixels, 1)) - 2 * found.log_likelihood)
+
+
+def _check_pseudo(patches: list[Any], space: Space) -> None:
+    if space.noise or any(patch.noise.any() for patch in patches):
+        raise InputError('Pseudo-likelihood needs exact observations. Use method="likelihood".')
+    reach = space.shape(space.vector(1, 1)).reach
+    if sum(surrounded(patch, reach).sum() for patch in patches) < FEWEST_OBSERVATIONS:
+        raise InputError(
+            "Pseudo-likelihood needs pixels whose neighbours are all observed, and there are too "
+            'few. Use method="likelihood".'
+        )

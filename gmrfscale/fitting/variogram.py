@@ -1,0 +1,105 @@
+"""The empirical semivariance of a slice, and the models that follow it: where searches start."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from gmrfscale.fitting.families import Space
+from gmrfscale.fitting.pyramid import Pyramid
+from gmrfscale.models.spectral import Lags, variance_within
+from gmrfscale.solvers.patch import Patch
+
+DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+_WINDOWS, _SIDE = 24, 48
+_FEWEST_PAIRS = 8
+
+
+class Variogram(NamedTuple):
+    """For each lag (down, across): the semivariance less any known noise, and the pairs in it."""
+
+    lags: np.ndarray
+    values: np.ndarray
+    pairs: np.ndarray
+
+
+def residual_weights(pyramid: Pyramid) -> np.ndarray:
+    """Return the multiples of a patch's columns that sum to its least-squares residual."""
+    assert pyramid.overview.probes is not None
+    seen = pyramid.overview.probes[:, pyramid.overview.observed]
+    return np.append(1, -np.linalg.lstsq(seen[1:].T, seen[0], rcond=None)[0])
+
+
+def empirical(pyramids: list[Pyramid]) -> Variogram:
+    """Return the semivariance at lags of powers of two, about least-squares regressors."""
+    sums: dict[tuple[int, int], np.ndarray] = {}
+    for pyramid in pyramids:
+        overview, step = pyramid.overview, 1
+        weights = residual_weights(pyramid)
+        while step < overview.step:
+            shape, count = pyramid.window_shape(step, _SIDE), _WINDOWS // len(pyramids)
+            cells = [n for n in (1, 2, 4, 8) if n * step < overview.step]
+            for patch in pyramid.sample(step, shape, count // min(step, 3), overview.counts):
+                _accumulate(sums, patch, weights, cells)
+            step *= 16
+        # Scattered observations are seldom an exact lag apart, but their cells are.
+        spacing = 1 << round(math.log2(overview.domain.sum() / overview.observed.sum()) / 2)
+        for octave in range(max(1, (max(overview.domain.shape) // 2).bit_length())):
+            width = min(spacing, 1 << max(octave - 1, 0))
+            level = pyramid.level(overview.step * width)
+            _accumulate(sums, level, weights, [(1 << octave) // width])
+    lags = [lag for lag, (pairs, *_) in sums.items() if pairs >= _FEWEST_PAIRS]
+    pairs, squares, noise = np.array([sums[lag] for lag in lags]).reshape(-1, 3).T
+    values = np.maximum(squares - noise, 0.05 * squares) / (2 * pairs)
+    return Variogram(np.array(lags).reshape(-1, 2), values, pairs)
+
+
+def _accumulate(sums: dict, patch: Patch, weights: np.ndarray, distances: list[int]) -> None:
+    assert patch.probes is not None
+    values, seen = np.tensordot(weights, patch.probes, 1), patch.observed
+    rows, cols = seen.shape
+    noise = 2 * patch.noise.sum() / max(seen.sum(), 1)
+    for down, across in ((n * d, n * a) for n in distances for d, a in DIRECTIONS):
+        if down < rows and abs(across) < cols:
+            left, right = max(-across, 0), cols - max(across, 0)
+            one = np.s_[: rows - down, left:right]
+            other = np.s_[down:, left + across : right + across]
+            steps = (values[one] - values[other])[seen[one] & seen[other]]
+            lag = down * patch.step, across * patch.step
+            sums[lag] = sums.get(lag, 0) + np.array([steps.size, steps @ steps, steps.size * noise])
+
+
+class Follower:
+    """Fits models to a variogram, caring less for lags well beyond `reach` pixels."""
+
+    def __init__(self, variogram: Variogram, extent: int, reach: float) -> None:
+        lags, values, pairs = (part[variogram.values > 0] for part in variogram)
+        self.values, self.table = values, Lags(lags)
+        distance = np.hypot(*lags.T)
+        spread = 0.05**2 + 2 / pairs + (distance / extent) ** 2
+        self.weights = np.sqrt((0.1 + 0.9 / (1 + (distance / reach) ** 2)) / spread)
+
+    def start(self, space: Space, guess: np.ndarray) -> np.ndarray:
+        """Return the vector near `guess` whose model follows the variogram best."""
+        if not self.values.size:
+            return guess
+        x = guess.copy()
+
+        def misses(rest: np.ndarray) -> np.ndarray:
+            x[1:] = rest
+            errors = np.log(self.values / space.unit**2 / self._relative(space, x))
+            x[0] = errors @ self.weights**2 / (self.weights**2).sum() / 2
+            return np.concatenate([self.weights * (errors - 2 * x[0]), 0.3 * (rest - guess[1:])])
+
+        rest, (low, high) = guess[1:], space.bounds[:, 1:]
+        if rest.size:
+            rest = least_squares(misses, rest, bounds=(low, high), ftol=1e-3, max_nfev=12).x
+        misses(rest)
+        return x.clip(*space.bounds)
+
+    def _relative(self, space: Space, x: np.ndarray) -> np.ndarray:
+        """Return the semivariances at an amplitude of 1."""
+        model = space.shape(x)
+        noise = math.exp(2 * x[-1]) if space.noise else 0.0
+        return self.table.of(model) / variance_within(model, space.block) + noise

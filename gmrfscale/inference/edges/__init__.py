@@ -1,0 +1,1 @@
+"""The Geman-McClure field: its posterior mode and posterior draws."""

@@ -1,0 +1,110 @@
+"""Draws from a Geman-McClure posterior: one Metropolis-Hastings chain for each.
+
+A chain starts at an exact draw given the edges of the mode. That has the broad variation, which
+single-pixel moves would take very long to build, and the sweeps then let the edges move.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.sources import Source
+from gmrfscale.inference.edges.mode import SOLVER_TILE, Edges, Settled, find_mode
+from gmrfscale.inference.edges.sweeps import EdgeSweeper, keep
+from gmrfscale.inference.gaussian.drawing import Batch
+from gmrfscale.inference.gaussian.posterior import Conditioning, pose
+from gmrfscale.inference.report import report
+from gmrfscale.inference.slices import Layer
+from gmrfscale.observations.statistics import BLOCK
+from gmrfscale.windows import Index, Tiling
+
+DEFAULT_SWEEPS = 400
+# In equilibrium a pixel has an energy of about 1/2.
+_MOST_DRIFT = 0.02
+
+
+def _energy(sweeps: EdgeSweeper, fields: Source, tiling: Tiling, index: Index) -> np.ndarray:
+    """Return a tile's energy in all the chains, and the number of values that can move."""
+    data, core = sweeps.data, tiling.window(index)
+    window = core.grow(1, data.shape, data.wrap)._replace(top=core.top, left=core.left)
+    values, precision, domain = data.read(core)
+    around, (rows, cols) = fields.read(window), core.shape
+    free = domain & np.isfinite(precision)
+    total = np.nansum(precision[free] * (around[:, :rows, :cols] - values)[:, free] ** 2) / 2
+    for steps in (np.diff(around[:, :, :cols], axis=1), np.diff(around[:, :rows], axis=2)):
+        total += np.nansum(sweeps.model.energy(steps))
+    return np.array([total, len(around) * np.count_nonzero(free)])
+
+
+@dataclass(frozen=True)
+class EdgeDrawing:
+    """`size` chains of `sweeps` sweeps, `batch` at a time."""
+
+    choice: Edges
+    tile: int
+    size: int
+    seed: int
+    batch: int
+    sweeps: int
+
+    def batches(
+        self, job: Job, layer: Layer, settled: Settled, record: dict[str, Any]
+    ) -> Iterator[Batch]:
+        """Yield the draws, and then put the slice's report in `record`."""
+        mode, key = find_mode(job, layer, settled, self.tile), (self.seed, layer.number)
+        problem = pose(mode.data, mode.prior, layer.found)
+        conditioning = Conditioning(job, problem, SOLVER_TILE, variance=False)
+        sums = np.zeros(3)
+        for first in range(0, self.size, self.batch):
+            numbers = range(first, min(first + self.batch, self.size))
+            scope, draws = job.scope(f"chains-{first}"), conditioning.draw(key, numbers)
+            start = keep(scope, "start", mode.data, draws.read, len(numbers))
+            draws.solution.discard()
+            fields, found = self._run(
+                scope, EdgeSweeper(mode.data, settled.model, start, key, numbers)
+            )
+            sums += found
+            yield Batch(fields.read, len(numbers), partial(job.discard, f"chains-{first}"))
+        conditioning.release()
+        record |= report(
+            settled.model,
+            [conditioning.posterior.solution],
+            noise=mode.record["noise"],
+            size=self.size,
+            seed=self.seed,
+            **self._diagnose(*sums),
+        )
+
+    def _run(self, job: Job, sweeps: EdgeSweeper) -> tuple[Source, list[float]]:
+        """Return the draws, and the arguments of `_diagnose` for them."""
+        chain, tiling = sweeps.chain(job, self.tile), Tiling(sweeps.data.shape, BLOCK)
+        energies = []
+        for stop in (self.sweeps // 2, self.sweeps):
+            chain.run_to(stop)
+            fields = chain.arrays["field"] if chain.arrays else sweeps.start
+            task = partial(_energy, sweeps, fields, tiling)
+            energies.append(job.fold("energy", task, tiling.indices(), add))
+        job.discard("start")
+        (before, _), (after, values) = energies
+        return fields, [chain.count, after - before, values]
+
+    def _diagnose(self, taken: float, gain: float, values: float) -> dict[str, Any]:
+        """Report from the moves taken, the energy gained in the second half, and the unknowns."""
+        values = max(values, 1)
+        drifting = abs(gain) / values > _MOST_DRIFT + 5 / math.sqrt(values)
+        message = (
+            f"The chains have not settled: the energy changed by {gain / values:.2g} a pixel over "
+            f"the last half of {self.sweeps} sweeps. Raise sweeps."
+        )
+        return {
+            "method": "metropolis",
+            "sweeps": self.sweeps,
+            "acceptance_rate": float(taken / values / self.sweeps),
+            "unconverged": [message] if drifting else [],
+        }

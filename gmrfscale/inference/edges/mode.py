@@ -1,0 +1,152 @@
+"""The mode of a Geman-McClure posterior, by reweighting its differences.
+
+At the present field the energy lies under a quadratic with a weight for each difference, whose
+minimum is a Gaussian fill. That moves whole regions at once but an edge only slowly, so cheap local
+sweeps go between the fills. Neither ever raises the energy.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.sources import Constant, Source, StoredArray
+from gmrfscale.fitting.edges import settle
+from gmrfscale.inference.edges.sweeps import EdgeSweeper, keep
+from gmrfscale.inference.gaussian.posterior import condition
+from gmrfscale.inference.report import report
+from gmrfscale.inference.slices import Estimate, Layer, ResultArray
+from gmrfscale.models import lattice
+from gmrfscale.models.edges import LEAK, GemanMcClure
+from gmrfscale.models.intrinsic import Intrinsic
+from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.solvers.system import Readings
+from gmrfscale.windows import Index, Window
+
+# The energy has many minima, and a difference in rounding could lead to another. So the fills keep
+# to one layout whatever the tile size, which sets that of the sweeps.
+SOLVER_TILE = 256
+TOLERANCE = 0.01
+MAX_ROUNDS = 60
+_SWEEPS_A_ROUND = 96
+_AXES = ((0, 1), (1, 0))
+
+
+@dataclass(frozen=True)
+class _Differences:
+    """Observes each neighbour difference as 0, with the weight that it has in `field`."""
+
+    field: Source
+    model: GemanMcClure
+    width: int
+    reach: int = 1
+
+    def readings(self, window: Window, domain: np.ndarray) -> Readings:
+        sigma, threshold = self.model.scales
+        both = sp.vstack([lattice.difference(domain, axis) for axis in _AXES], format="csr")
+        present = np.flatnonzero(np.diff(both.indptr))
+        operator, (axis, anchors) = both[present], np.divmod(present, domain.size)
+        steps = operator @ self.field.read(window).ravel()
+        precision = (sigma * (1 + (steps / threshold) ** 2)) ** -2
+        rows, cols = window.pixels(self.width)
+        numbers = 2 * (rows[:, None] * self.width + cols).ravel()[anchors] + axis
+        return Readings(operator, np.zeros((1, present.size)), precision, anchors, numbers)
+
+
+class Mode(NamedTuple):
+    """The mode `field`, and the Gaussian slice and prior that hold its edges fixed."""
+
+    field: Source
+    data: ObservedSlice
+    prior: Intrinsic
+    record: dict[str, Any]
+
+
+class Settled(NamedTuple):
+    """A model with both its parameters, and the noise if it was fitted."""
+
+    model: GemanMcClure
+    noise: float | None
+
+    def apply(self, data: ObservedSlice) -> ObservedSlice:
+        return data if self.noise is None else replace(data, noise=Constant(self.noise))
+
+
+def _longest_move(before: Source, after: StoredArray, index: Index) -> float:
+    window = after.tiling.window(index)
+    return float(np.nan_to_num(np.abs(after.read(window) - before.read(window))).max())
+
+
+def find_mode(job: Job, layer: Layer, settled: Settled, tile: int) -> Mode:
+    """Go downhill from the Gaussian answer until no pixel moves."""
+    data, model = settled.apply(layer.data), settled.model
+    sigma = model.scales[0]
+    leak = Intrinsic(sigma=sigma / LEAK**0.5)
+
+    def given(field: Source) -> ObservedSlice:
+        return replace(data, operators=(_Differences(field, model, data.shape[1]),))
+
+    def solved(scope: Job, data: ObservedSlice, prior: Intrinsic) -> StoredArray:
+        posterior = condition(scope, data, prior, layer.found, SOLVER_TILE, variance=False)
+        return keep(scope, "field", data, posterior.mean)
+
+    field = solved(job.scope("round-0"), data, Intrinsic(sigma=sigma))
+    for rounds in range(1, MAX_ROUNDS + 1):
+        scope = job.scope(f"round-{rounds}")
+        chain = EdgeSweeper(data, model, field).chain(scope, tile)
+        chain.run_to(_SWEEPS_A_ROUND)
+        job.discard(f"round-{rounds - 1}")
+        swept = chain.arrays["field"]
+        field = solved(scope, given(swept), leak)
+        move = partial(_longest_move, swept, field)
+        change = scope.fold("move", move, field.tiling.indices(), max) / sigma
+        if change <= TOLERANCE:
+            break
+    message = (
+        f"After {rounds} rounds of reweighting some pixel still moves by {change:.2g} sigma. "
+        "Raise the model's threshold, so that it finds fewer edges."
+    )
+    record = {
+        "iterations": rounds,
+        "noise": getattr(data.noise, "value", "raster"),
+        "unconverged": [] if change <= TOLERANCE else [message],
+    }
+    return Mode(field, given(field), leak, record)
+
+
+def _edge_strength(
+    data: ObservedSlice, field: Source, threshold: float, core: Window
+) -> np.ndarray:
+    """Return d^2 / (d^2 + threshold^2) for the largest difference d at each pixel."""
+    window = core.grow(1, data.shape, data.wrap)
+    values = field.read(window)
+    padded, largest = np.pad(values, 1, mode="edge"), 0 * values
+    for other in (padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]):
+        largest = np.fmax(largest, (other - values) ** 2)
+    return (largest / (largest + threshold**2))[core.within(window)]
+
+
+@dataclass(frozen=True)
+class Edges:
+    """The `Estimator` for a Geman-McClure model."""
+
+    model: GemanMcClure
+    fit_noise: bool
+    tile: int
+    variance: bool
+
+    def choose(self, job: Job, layers: list[Layer]) -> Settled:
+        return Settled(*settle(job, [layer.data for layer in layers], self.model, self.fit_noise))
+
+    def solve(self, job: Job, layer: Layer, settled: Settled) -> Estimate:
+        field, data, prior, record = find_mode(job, layer, settled, self.tile)
+        posterior = condition(job, data, prior, layer.found, SOLVER_TILE, variance=self.variance)
+        fields = {"posterior_mean": ResultArray(posterior.mean)}
+        if self.variance:
+            fields["posterior_variance"] = ResultArray(posterior.variance)
+            record["variance_given"] = "the edges found"
+        fields["edges"] = ResultArray(partial(_edge_strength, data, field, settled.model.scales[1]))
+        return Estimate(fields, report(settled.model, [posterior.solution], **record))

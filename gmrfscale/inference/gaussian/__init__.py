@@ -1,0 +1,1 @@
+"""Posteriors of Gaussian fields, by direct solution."""

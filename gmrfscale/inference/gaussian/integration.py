@@ -1,0 +1,131 @@
+"""Mixing the posteriors of a design of parameters, one solve after another."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.sources import StoredArray
+from gmrfscale.fitting.count_cells import CountSampler
+from gmrfscale.fitting.likelihood import likelihood_sample
+from gmrfscale.fitting.parameters import Parameters, with_parameters
+from gmrfscale.inference.gaussian.exact import Exact
+from gmrfscale.inference.gaussian.laplace import Laplace
+from gmrfscale.inference.slices import Estimate, Layer, ResultArray
+from gmrfscale.models.field import GaussianModel
+from gmrfscale.observations.statistics import BLOCK
+from gmrfscale.solvers.laplace import CountEvidence, integrated
+from gmrfscale.solvers.likelihood import Evidence, evidence
+from gmrfscale.solvers.patch import Candidate, Patch
+from gmrfscale.windows import Index, Tiling
+
+# The rest of a fit's record describes other values of the parameters than the posterior's.
+_STILL_TRUE = ("likelihood", "log", "noise", "covariates", "pixel", "map_units", "warnings")
+_INCOMPLETE = (
+    "The parameters' posterior was not fully explored, so its intervals and the mixture are rough. "
+    "The data may be too few for this model; try one with fewer parameters."
+)
+
+
+class Mixture(NamedTuple):
+    """A model, and what `Parameters.posterior` found for it."""
+
+    model: GaussianModel
+    posterior: dict[str, Any]
+
+
+def _gaussian_evidence(patches: list[Patch], fit_noise: bool, model: GaussianModel) -> float:
+    candidates = [Candidate(model, (model.fit or {})["noise"] if fit_noise else 0.0)]
+    return integrated(Evidence.total([next(evidence(patch, candidates)) for patch in patches]))
+
+
+def _mix(
+    fields: dict[str, ResultArray],
+    share: float,
+    before: dict[str, StoredArray],
+    after: dict[str, StoredArray],
+    index: Index,
+) -> None:
+    """Add a component that has this share of the weight so far; equal means stay exact."""
+    for name in (name for name in after if name.endswith("_mean")):
+        partner, window = name.replace("_mean", "_variance"), after[name].tiling.window(index)
+        mean, variance = fields[name].read(window), fields[partner].read(window)
+        if before:
+            centre = before[name].read(window)
+            spread = before[partner].read(window) + share * (mean - centre) ** 2
+            mean, variance = (
+                centre + share * (mean - centre),
+                share * variance + (1 - share) * spread,
+            )
+        after[name].write(index, mean)
+        after[partner].write(index, variance)
+
+
+@dataclass(frozen=True)
+class Integrated:
+    """The `Estimator` that averages another over the posterior of its model's parameters."""
+
+    inner: Exact | Laplace
+
+    def choose(self, job: Job, layers: list[Layer]) -> Mixture:
+        model, choice = self.inner.choose(job, layers), self.inner.choice
+        if choice.model is None and model.flat_degree < 0:
+            # A mean that was fitted is as uncertain as any other parameter.
+            model = replace(model, trend=model.trend or "constant")
+        if model.fit:
+            model = replace(model, fit={k: v for k, v in model.fit.items() if k in _STILL_TRUE})
+        job, side = job.scope("parameters"), max(layers[0].data.shape)
+        marginal: Any
+        if isinstance(self.inner, Laplace):
+            sampler, scale = CountSampler(job, layers, model), 1.0
+            length = getattr(model, "range", getattr(model, "short_range", 0))
+            marginal = CountEvidence(sampler.cells(sampler.step_for(length)), sampler.likelihood)
+        else:
+            scale = float(max(each.found.high[0] - each.found.low[0] for each in layers)) / 4 or 1.0
+            slices, surveys = [each.data for each in layers], [each.found for each in layers]
+            patches = likelihood_sample(job, slices, surveys, model)
+            marginal = partial(_gaussian_evidence, patches, choice.fit_noise)
+        parameters = Parameters.of(model, side, scale, choice.fit_noise)
+        return Mixture(model, job.map("design", parameters.posterior, [marginal])[0])
+
+    def solve(self, job: Job, layer: Layer, mixture: Mixture) -> Estimate:
+        posterior, inner = mixture.posterior, self.inner
+        design = list(zip(posterior["points"], posterior["weights"], strict=True))
+        tiling, total = Tiling(layer.data.shape, BLOCK), 0.0
+        records: list[dict[str, Any]] = []
+        mixed: dict[str, StoredArray] = {}
+        for number, (point, weight) in enumerate(design):
+            model, total = with_parameters(mixture.model, point), total + weight
+            fields, record = inner.solve(job.scope(f"model-{number}"), layer, model)
+            after = {name: job.array(f"mixed-{number}/{name}", tiling, float) for name in fields}
+            job.map("mix", partial(_mix, fields, weight / total, mixed, after), tiling.indices())
+            job.discard(f"model-{number}")
+            job.discard(f"mixed-{number - 1}")
+            mixed, records = after, [*records, record]
+            if isinstance(inner, Laplace):
+                inner = replace(inner, start=mixed["latent_mean"])
+        record = _merge(records, np.array(posterior["weights"]))
+        record["model"] = with_parameters(mixture.model, posterior["mode"]).to_dict()
+        record |= {name: value for name, value in posterior["mode"].items() if name == "noise"}
+        record["parameters"] = posterior["parameters"]
+        record["design"] = [point | {"weight": weight} for point, weight in design]
+        record["unconverged"] += [] if posterior["complete"] else [_INCOMPLETE]
+        return Estimate({name: ResultArray(array.read) for name, array in mixed.items()}, record)
+
+
+def _merge(records: list[dict[str, Any]], weights: np.ndarray) -> dict[str, Any]:
+    """Return one report, with the worst convergence and the mixed coefficients."""
+    result = dict(records[0])
+    result["unconverged"] = next((r["unconverged"] for r in records if r["unconverged"]), [])
+    for key in result.keys() & {"rounds", "remaining_error", "iterations"}:
+        result[key] = max(record[key] for record in records)
+    if "coefficients" in result:
+        result["coefficients"] = {}
+        for name in records[0]["coefficients"]:
+            values, sds = np.transpose([record["coefficients"][name] for record in records])
+            mean = float(weights @ values)
+            sd = float(weights @ (sds**2 + (values - mean) ** 2)) ** 0.5
+            result["coefficients"][name] = [mean, sd]
+    return result

@@ -1,0 +1,167 @@
+"""The Laplace approximation over a whole raster: Newton steps, each of them a Gaussian fill."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.sources import Source, StoredArray
+from gmrfscale.errors import InputError
+from gmrfscale.fitting.counts import fit_layers
+from gmrfscale.fitting.mean import Mean
+from gmrfscale.inference.gaussian.drawing import Batch, Drawing
+from gmrfscale.inference.gaussian.exact import Exact, Reader
+from gmrfscale.inference.gaussian.posterior import condition
+from gmrfscale.inference.slices import Estimate, Layer, ResultArray
+from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.likelihoods import CountLikelihood
+from gmrfscale.observations.counts import counts_of, read_counts, totals, uniform
+from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.observations.statistics import BLOCK
+from gmrfscale.operations.study import ModelChoice
+from gmrfscale.windows import Index, Tiling, Window
+
+# Convergence is quadratic: a step this short leaves about its square, and the last solve follows.
+TOLERANCE = 0.01
+MAX_STEPS = 50
+
+
+@dataclass(frozen=True)
+class _Expansion:
+    """A slice's counts as Gaussian observations about `point`; their sd if `noise` is set.
+
+    With no point, each count is expanded about its own value, shrunk towards the mean `level`.
+    """
+
+    data: ObservedSlice
+    point: Source | None
+    level: float
+    noise: bool = False
+
+    def latent(self, window: Window) -> np.ndarray:
+        if self.point is not None:
+            return self.point.read(window)
+        likelihood = counts_of(self.data).likelihood
+        return likelihood.start(*read_counts(self.data, window), self.level)
+
+    def read(self, window: Window) -> np.ndarray:
+        likelihood = counts_of(self.data).likelihood
+        values, weight = likelihood.expand(*read_counts(self.data, window), self.latent(window))
+        return weight**-0.5 if self.noise else values
+
+    @property
+    def gaussian(self) -> ObservedSlice:
+        return replace(self.data, values=self, noise=replace(self, noise=True))
+
+
+def _advance(expansion: _Expansion, mean: Reader, after: StoredArray, index: Index) -> float:
+    """Store a tile's next point; return the longest step at an observed pixel."""
+    window, data = after.tiling.window(index), expansion.data
+    before, target = expansion.latent(window), mean(window)
+    after.write(index, counts_of(data).likelihood.step(before, target))
+    seen = np.isfinite(read_counts(data, window)[0])
+    return float(np.abs(target - before)[seen].max(initial=0))
+
+
+def _moment(
+    likelihood: CountLikelihood, mean: Reader, variance: Reader, which: int, window: Window
+) -> np.ndarray:
+    return likelihood.moments(mean(window), variance(window))[which]
+
+
+def _inverse_link(likelihood: CountLikelihood, read: Reader, window: Window) -> np.ndarray:
+    return likelihood.inverse_link(read(window))
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """The `Estimator` for counts. Newton's method begins at the latent field `start`, if given."""
+
+    choice: ModelChoice
+    tile: int
+    start: Source | None = None
+
+    def choose(self, job: Job, layers: list[Layer]) -> GaussianModel:
+        return self.choice.model or fit_layers(job, layers, self.choice)
+
+    def solve(self, job: Job, layer: Layer, model: GaussianModel) -> Estimate:
+        likelihood = counts_of(layer.data).likelihood
+        gaussian, more = self.approximate(job, layer, model)
+        latent, record = Exact(self.choice, self.tile, True).solve(job, gaussian, model)
+        mean, variance = latent["posterior_mean"], latent["posterior_variance"]
+        moment = partial(_moment, likelihood, mean.read, variance.read)
+        fields = {
+            "posterior_mean": ResultArray(partial(moment, 0)),
+            "posterior_variance": ResultArray(partial(moment, 1)),
+            "latent_mean": mean,
+            "latent_variance": variance,
+        }
+        return Estimate(fields, _joined(record, more))
+
+    def approximate(
+        self, job: Job, layer: Layer, model: GaussianModel
+    ) -> tuple[Layer, dict[str, Any]]:
+        """Return the Gaussian slice whose posterior is the approximation, and a record."""
+        data, working = self.choice.apply(layer.data, model)
+        likelihood, total = counts_of(data).likelihood, totals(job, data)
+        found = replace(layer.found, mean=likelihood.level(*total))
+        free = model.flat_degree >= 0 or Mean.of(data, working, found).terms
+        if free and (fault := uniform(likelihood, *total)):
+            raise InputError(
+                f"{fault}, so the mean of the latent field has no estimate. Use a Matern model "
+                "with a known mean, and no trend or covariates."
+            )
+        expansion, tiling = _Expansion(data, self.start, found.mean), Tiling(data.shape, BLOCK)
+        for step in range(1, MAX_STEPS + 1):
+            scope = job.scope(f"newton-{step}")
+            mean = condition(
+                scope, expansion.gaussian, working, found, self.tile, variance=False
+            ).mean
+            point = job.array(f"point-{step}", tiling, float)
+            advance = partial(_advance, expansion, mean, point)
+            change = scope.fold("step", advance, tiling.indices(), max)
+            job.discard(f"newton-{step}")
+            job.discard(f"point-{step - 1}")
+            expansion = replace(expansion, point=point)
+            if change <= TOLERANCE:
+                break
+        message = (
+            f"After {step} Newton steps the latent field still moves by {change:.2g}. A covariate "
+            "or the trend may separate the zeros from the other counts; leave it out, or use a "
+            "Matern model with a smaller sigma."
+        )
+        record = {"likelihood": likelihood.name, "iterations": step + 1}
+        record["unconverged"] = [] if change <= TOLERANCE else [message]
+        return Layer(layer.number, expansion.gaussian, found), record
+
+
+def _joined(record: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:
+    result = record | more | {"unconverged": record["unconverged"] + more["unconverged"]}
+    return {key: value for key, value in result.items() if key not in ("noise", "log")}
+
+
+@dataclass(frozen=True)
+class LaplaceDrawing:
+    """Draws of the rate or the probability, from the Gaussian approximation of the latent field."""
+
+    gaussian: Drawing
+    choice: Laplace
+    tile: int
+    size: int
+
+    @classmethod
+    def of(cls, drawing: Drawing) -> "LaplaceDrawing":
+        return cls(drawing, Laplace(drawing.choice, drawing.tile), drawing.tile, drawing.size)
+
+    def batches(
+        self, job: Job, layer: Layer, model: GaussianModel, record: dict[str, Any]
+    ) -> Iterator[Batch]:
+        """Yield the draws, and then put the slice's report in `record`."""
+        likelihood, latent = counts_of(layer.data).likelihood, dict[str, Any]()
+        gaussian, more = self.choice.approximate(job, layer, model)
+        for batch in self.gaussian.batches(job, gaussian, model, latent):
+            yield batch._replace(read=partial(_inverse_link, likelihood, batch.read))
+        record |= _joined(latent, more)

@@ -1,0 +1,254 @@
+"""Gibbs sampling as the `Estimator` of `fill`, and as the source of `sample`'s draws.
+
+The chains run on the field with its trend and covariates left out. Those tie every pixel to every
+other, so their share of the posterior, which is independent of the rest, comes from the solver.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gmrfscale.engine.job import Job, start_job
+from gmrfscale.engine.plan import Plan, choose_plan
+from gmrfscale.engine.sources import Source, StoredArray
+from gmrfscale.errors import InputError, check_choice, check_count
+from gmrfscale.fitting.mean import Mean
+from gmrfscale.inference.gaussian.drawing import MAX_DRAWS, Batch, in_data_units
+from gmrfscale.inference.gaussian.exact import moments, particulars
+from gmrfscale.inference.gaussian.posterior import Posterior, condition, pose
+from gmrfscale.inference.gaussian.problem import Problem
+from gmrfscale.inference.gibbs import blocks, sites
+from gmrfscale.inference.gibbs.sums import LEAST_SWEEPS, Sums
+from gmrfscale.inference.gibbs.target import SHELF_BYTES, Chains, GibbsSampler
+from gmrfscale.inference.report import report
+from gmrfscale.inference.slices import Estimate, Layer, ResultArray
+from gmrfscale.kernels.random import normal_field, stream
+from gmrfscale.models.field import GaussianModel
+from gmrfscale.operations.study import ModelChoice, Study
+from gmrfscale.tiled.chains import MAX_SWEEPS
+from gmrfscale.tiled.layout import Layout
+from gmrfscale.windows import Index, Window
+
+DEFAULT_SWEEPS = {"gibbs": 2000, "block-gibbs": 200}
+DEFAULT_CHAINS = 4
+MAX_CHAINS = 64
+_DEFAULT_TILE = {"gibbs": 512, "block-gibbs": 256}
+# Fixed, so that the user's tile size changes no bit of a trend either.
+_SOLVER_TILE = 256
+_BATCH_VALUES = 1 << 20
+
+
+@dataclass(frozen=True)
+class _Recombination:
+    """Puts back what the chains leave out: the centre, the exact pixels and the trend."""
+
+    problem: Problem
+    trend: Posterior | None
+
+    def values(self, source: Source, weights: np.ndarray, window: Window) -> np.ndarray:
+        """Read the first planes of `source`, one for each row of the trend's `weights`."""
+        values, precision, domain = self.problem.data.read(window)
+        result = source.read(window)[: len(weights)] + self.problem.mean.centre
+        if self.trend:
+            result += np.tensordot(weights, self.trend.basis(window), 1)
+        return np.where(np.isinf(precision), values, np.where(domain, result, np.nan))
+
+    def mean(self, summary: Source, window: Window) -> np.ndarray:
+        weights = self.trend.correction.weights if self.trend else np.empty(0)
+        return self.values(summary, weights[None], window)[0]
+
+    def variance(self, summary: Source, window: Window) -> np.ndarray:
+        result = summary.read(window)[1]
+        if self.trend:
+            parts = np.tensordot(self.trend.correction.root.T, self.trend.basis(window), 1)
+            result += (parts**2).sum(axis=0)
+        return result
+
+    def weights(self, key: tuple[int, int], draws: range) -> np.ndarray:
+        """Draw the coefficients of the trend."""
+        if self.trend is None:
+            return np.empty((len(draws), 0))
+        correction = self.trend.correction
+        terms = np.arange(correction.weights.size)
+        white = normal_field(stream(*key, "coefficients"), np.array(draws), terms)
+        return correction.weights + white @ correction.root.T
+
+
+def _plane(source: Source, number: int, window: Window) -> np.ndarray:
+    return source.read(window)[number]
+
+
+@dataclass(frozen=True)
+class Gibbs:
+    """Settings of a run. The `sums` of the first chains give the moments and the diagnostics."""
+
+    choice: ModelChoice
+    tile: int
+    method: str
+    sums: Sums
+    size: int
+    seed: int
+
+    @classmethod
+    def start(
+        cls,
+        name: str,
+        study: Study,
+        tile: int | None,
+        *,
+        method: str,
+        sweeps: int | None = None,
+        chains: int | None = None,
+        seed: int = 0,
+        size: int | None = None,
+    ) -> tuple[Job, "Gibbs"]:
+        """Check the options and plan the job. `size` is the number of draws, if any are wanted."""
+        check_choice("method", method, tuple(DEFAULT_SWEEPS))
+        sweeps = DEFAULT_SWEEPS[method] if sweeps is None else sweeps
+        sums = Sums(
+            check_count(
+                "chains", DEFAULT_CHAINS if chains is None else chains, least=2, most=MAX_CHAINS
+            ),
+            check_count("sweeps", sweeps, least=LEAST_SWEEPS, most=MAX_SWEEPS),
+        )
+        size = 0 if size is None else check_count("size", size, most=MAX_DRAWS)
+        gibbs = cls(study.choice, 0, method, sums, size, check_count("seed", seed, least=0))
+        job = start_job(name, lazy=study.raster.lazy)
+        plan = choose_plan(job, partial(gibbs._plan, study), tile, _DEFAULT_TILE[method])
+        study.raster.warn_of_border()
+        return job, replace(gibbs, tile=plan.tile)
+
+    def _groups(self) -> list[range]:
+        """The chains that run together. Each draw is the last state of a chain of its own."""
+        first = self.sums.chains
+        step = max(first, _BATCH_VALUES // math.prod(self.choice.grid.shape))
+        later = [range(n, min(n + step, self.size)) for n in range(first, self.size, step)]
+        return [range(first), *later]
+
+    def _plan(self, study: Study, tile: int) -> Plan:
+        grid, model, reach = study.raster.grid, self.choice.model, study.reach
+        groups, slices = self._groups(), len(study.raster.values)
+        sums = replace(self.sums, chains=max(map(len, groups)))
+        if self.method == "gibbs":
+            offsets = sites.stencil_offsets(model, 0 if model and reach == model.reach else reach)
+            plan = sites.plan(grid.shape, grid.wraps, offsets, sums, tile)
+        else:
+            plan = blocks.plan(grid.shape, grid.wraps, reach, sums, tile)
+        task_bytes, pixels = plan.task_bytes, math.prod(grid.shape)
+        if model is None or model.trend or self.choice.covariate_names:
+            layout = Layout.of(grid.shape, grid.wraps, reach, _SOLVER_TILE)
+            columns = 4 + len(self.choice.covariate_names)
+            task_bytes = max(
+                task_bytes, layout.plan(_SOLVER_TILE, right_hand_sides=columns).task_bytes
+            )
+        results = 8 * pixels * slices * (4 + self.size)
+        return replace(
+            plan,
+            passes=plan.passes * len(groups) * slices,
+            tasks=plan.tasks * len(groups) * slices,
+            task_bytes=task_bytes,
+            scratch_bytes=plan.scratch_bytes + results + min(SHELF_BYTES, task_bytes * plan.tiles),
+        )
+
+    def choose(self, job: Job, depth: list[Layer]) -> GaussianModel:
+        return self.choice.choose(job, depth)
+
+    def solve(self, job: Job, layer: Layer, model: GaussianModel) -> Estimate:
+        field, sampler = self._prepare(job, layer, model)
+        _, sums = sampler.run(job.scope("chains"), self._chains(layer, field, self._groups()[0]))
+        summary, record = self._diagnose(job, layer, model, field, sums)
+        job.discard("chains")
+        sampler.shelf.clear()
+        mean, variance = partial(field.mean, summary), partial(field.variance, summary)
+        fields = moments(field.problem.data, mean, variance)
+        fields["rhat"] = ResultArray(partial(_plane, summary, 2))
+        fields["effective_sample_size"] = ResultArray(partial(_plane, summary, 3))
+        return Estimate(fields, record)
+
+    def batches(
+        self, job: Job, layer: Layer, model: GaussianModel, record: dict[str, Any]
+    ) -> Iterator[Batch]:
+        """Yield the draws, and put the slice's report in `record`."""
+        field, sampler = self._prepare(job, layer, model)
+        for numbers in self._groups():
+            name, chains = f"chains-{numbers.start}", self._chains(layer, field, numbers)
+            state, sums = sampler.run(job.scope(name), chains)
+            if sums is not None:
+                record |= self._diagnose(job, layer, model, field, sums)[1] | {"size": self.size}
+                job.discard("summary")
+            wanted = numbers[: self.size - numbers.start]
+            read = partial(field.values, state, field.weights(chains.key, wanted))
+            read_in_units = in_data_units(field.problem.data, read)
+            yield Batch(read_in_units, len(wanted), partial(job.discard, name))
+        sampler.shelf.clear()
+
+    def _prepare(
+        self, job: Job, layer: Layer, model: GaussianModel
+    ) -> tuple[_Recombination, GibbsSampler]:
+        data, working = self.choice.apply(layer.data, model)
+        if data.constraints:
+            raise InputError(
+                "A sum over a region ties distant pixels together, which Gibbs sweeps cannot "
+                "follow. Leave method out."
+            )
+        problem, trend = pose(data, working, layer.found), None
+        if problem.mean.terms:
+            part = job.scope("trend")
+            trend = condition(part, data, working, layer.found, _SOLVER_TILE, variance=False)
+            problem = replace(problem, mean=Mean(problem.mean.centre))
+        exact = getattr(data.noise, "value", None) == 0
+        unknowns = layer.found.pixels - exact * layer.found.observed
+        prepare = sites.Sites.prepare if self.method == "gibbs" else blocks.Blocks.prepare
+        chains = max(map(len, self._groups()))
+        return _Recombination(problem, trend), prepare(job, problem, self.tile, unknowns, chains)
+
+    def _chains(self, layer: Layer, field: _Recombination, numbers: range) -> Chains:
+        found = layer.found
+        middle = float(found.mean - field.problem.mean.centre)
+        spread = float(found.high[0] - found.low[0]) / 2
+        sums = None if numbers.start else self.sums
+        return Chains(numbers, self.sums.sweeps, (self.seed, layer.number), middle, spread, sums)
+
+    def _diagnose(
+        self, job: Job, layer: Layer, model: GaussianModel, field: _Recombination, sums: Any
+    ) -> tuple[Source, dict[str, Any]]:
+        """Return the planes of `Sums.summarise`, and the report."""
+        data, limit = field.problem.data, self.sums.rhat_limit(layer.found.pixels)
+        summary = job.array("summary", sums.tiling, float, (4,))
+        task = partial(self._summarise, field.problem, sums, summary, limit)
+        tallies = np.array(job.map("summary", task, summary.tiling.indices()))
+        (drawn, unmixed), rhat = tallies[:, :2].sum(axis=0).astype(int), tallies[:, 2].max()
+        size = tallies[:, 3].min()
+        more: dict[str, Any] = {"noise": getattr(data.noise, "value", "raster")}
+        more |= particulars(field.trend, self.choice) if field.trend else {"log": int(data.log)}
+        more |= {"method": self.method, "sweeps": self.sums.sweeps, "chains": self.sums.chains}
+        more |= {"seed": self.seed, "max_rhat": float(rhat), "min_ess": float(size)}
+        if unmixed:
+            remedy = 'use method="block-gibbs"' if self.method == "gibbs" else "raise tile"
+            more["unconverged"] = [
+                f"The chains have not mixed after {self.sums.sweeps} sweeps: R-hat is above "
+                f"{limit:.3g} at {unmixed:,} of {drawn:,} pixels (the worst is {rhat:.3g}), and "
+                f"the smallest effective sample size is {size:.0f}. Sweeps are slow to cross wide "
+                f"gaps. Raise sweeps, {remedy}, or leave method out for the exact answer."
+            ]
+        return summary, report(model, [field.trend.solution] if field.trend else [], **more)
+
+    def _summarise(
+        self, problem: Problem, sums: Source, summary: StoredArray, limit: float, index: Index
+    ) -> list[float]:
+        """Return the pixels drawn, those above the limit, the worst R-hat and the worst size."""
+        window = summary.tiling.window(index)
+        _, precision, domain = problem.data.read(window)
+        drawn = domain & np.isfinite(precision)
+        result = np.full((4, *window.shape), np.nan)
+        result[:2, domain] = 0
+        result[:, drawn] = self.sums.summarise(sums.read(window)[:, drawn])
+        summary.write(index, result)
+        # A pixel whose sd is below the rounding of its value never moves, and has no R-hat.
+        rhat, size = result[2:, np.isfinite(result[2])]
+        most = 2 * self.sums.chains * self.sums.half
+        return [drawn.sum(), (rhat > limit).sum(), rhat.max(initial=1), size.min(initial=most)]

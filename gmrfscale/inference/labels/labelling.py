@@ -1,0 +1,212 @@
+"""Labels and probabilities over tiles: several sweeps to a pass, in a halo deep enough for them."""
+
+import math
+from dataclasses import dataclass, replace
+from operator import add
+
+import numpy as np
+
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.plan import Plan, choose_plan
+from gmrfscale.engine.sources import StoredArray
+from gmrfscale.inference.labels.areas import row_weights
+from gmrfscale.inference.labels.field import PottsPosterior
+from gmrfscale.inference.labels.settings import Settings
+from gmrfscale.io.grid import Grid
+from gmrfscale.io.raster import Raster
+from gmrfscale.kernels.ballots import NODATA
+from gmrfscale.kernels.classes import kernel_reach, likeliest, normalise
+from gmrfscale.kernels.potts import PottsChain, halo
+from gmrfscale.kernels.random import stream
+from gmrfscale.solvers.potts import per_pixel
+from gmrfscale.windows import Index, Tiling, Window
+
+_DEFAULT_TILE = 1024
+_DEFAULT_TASK_BYTES = 512 << 20
+# Every tile's halo would cover a raster this small.
+_SMALLEST_SPLIT = 48
+_FEWEST_SWEEPS_A_PASS = 32
+# A pass is the unit of checkpointing, so even a chain that needs no halo is cut up.
+_UPDATES_A_TASK = 1 << 30
+_ASSUMED_SMOOTHING = 8
+
+Arrays = dict[str, StoredArray]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The tiles, and the sweeps of each pass."""
+
+    tiling: Tiling
+    passes: list[range]
+
+    @classmethod
+    def of(cls, grid: Grid, tile: int, sweeps: int) -> "Schedule":
+        longest = max(grid.shape)
+        tiling = Tiling(grid.shape, longest if longest <= _SMALLEST_SPLIT else min(tile, longest))
+        most = max(tiling.size // 8, _FEWEST_SWEEPS_A_PASS)
+        if len(tiling) == 1 and not grid.wraps:
+            most = max(most, _UPDATES_A_TASK // math.prod(grid.shape))
+        count = max(1, -(-sweeps // most))
+        return cls(
+            tiling, [range(sweeps * n // count, sweeps * (n + 1) // count) for n in range(count)]
+        )
+
+
+def plan_tiles(
+    job: Job, raster: Raster, classes: int, settings: Settings, tile: int | None, *, edges: bool
+) -> int:
+    """Return the tile size, refusing one that does not fit in memory."""
+    grid, bands, layer = raster.grid, len(raster.values), 4 * classes
+    sweeps, pixels = settings.count_sweeps(grid.shape), math.prod(grid.shape)
+    pixel_bytes = bands * raster.values.dtype.itemsize
+
+    def plan_for(size: int) -> Plan:
+        schedule = Schedule.of(grid, size, sweeps)
+        tiling, passes = schedule.tiling, len(schedule.passes)
+        reach = halo(len(schedule.passes[-1]), grid.shape[1] if grid.wraps else None)
+        reach += kernel_reach(settings.smoothing or _ASSUMED_SMOOTHING)
+        rows, cols = (min(tiling.size, length) + 2 * reach for length in grid.shape)
+        window = min(rows, grid.shape[0]) * (cols if grid.wraps else min(cols, grid.shape[1]))
+        core = math.prod(min(tiling.size, length) for length in grid.shape)
+        scoring = window * (pixel_bytes + 6 * bands + 3 * layer + 16)
+        sweeping = window * (2 * layer + 6 * settings.neighbours * edges + 16)
+        # Sums that are carried between passes are held in the chain's layout as well.
+        sums = layer * (2 * core if passes == 1 else 3 * core + 2 * window)
+        task = max(scoring, sweeping + sums)
+        kept = pixel_bytes + 5 + layer * settings.probability + (passes > 1) * 4 * (layer + 1)
+        return Plan(
+            size, len(tiling), 1, passes + 4, (passes + 4) * len(tiling), task, kept * pixels
+        )
+
+    default = _DEFAULT_TILE
+    while default > 128 and plan_for(default).task_bytes > _DEFAULT_TASK_BYTES:
+        default //= 2
+    if (
+        max(grid.shape) > 512
+        and default > 256
+        and len(Tiling(grid.shape, default)) < job.executor.slots
+    ):
+        default //= 2
+    return choose_plan(job, plan_for, tile, default).tile
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """The stored results: classes as indices, their pixels and weighted pixels, and the share of
+    pixels that are `unsettled`."""
+
+    arrays: Arrays
+    pixels: np.ndarray
+    weighted: np.ndarray
+    unsettled: float
+    sweeps: int
+
+
+@dataclass(frozen=True)
+class _Pass:
+    field: PottsPosterior
+    settings: Settings
+    grid: Grid
+    total: int
+    sweeps: range
+    before: Arrays
+    after: Arrays
+
+    def __call__(self, index: Index) -> np.ndarray:
+        core = self.after["label"].tiling.window(index)
+        if self.total:
+            state = self._sweep(core)
+            if self.sweeps.stop == self.total:
+                state, unsettled = self._conclude(state["early"], state["late"])
+        else:
+            state, unsettled = self._decide(normalise(self.field.weights(core))), 0
+        for name, array in self.after.items():
+            array.write(index, state[name])
+        if self.sweeps.stop < self.total:
+            return np.zeros(1, np.int64)
+        return np.r_[unsettled, self._tally(state["label"], core)]
+
+    @property
+    def _halves(self) -> dict[str, range]:
+        """The sweeps that are averaged, in two parts that can be compared. ICM keeps one each."""
+        total = self.total
+        start = total - 2 if self.settings.method == "icm" else total // 4
+        middle = (start + total) // 2
+        return {"early": range(start, middle), "late": range(middle, total)}
+
+    def _chain(self, core: Window) -> PottsChain:
+        field, image = self.field, self.field.image
+        window = image.around(core, halo(len(self.sweeps), image.shape[1] if image.wrap else None))
+        weights = field.weights(window)
+        labels = self.before["label"].read(window) if self.before else per_pixel(weights)
+        bonds = field.lattice(window).bonds(self.settings.beta or 0.0)
+        place = window.pixels(image.shape[1]), core.within(window)
+        return PottsChain(labels, weights, bonds, field.neighbours, *place, self.sweeps.stop)
+
+    def _sweep(self, core: Window) -> dict[str, np.ndarray]:
+        chain, first, last = self._chain(core), self.sweeps.start, self.sweeps.stop
+        key = None if self.settings.method == "icm" else stream(self.settings.seed, "labels")
+        chain.sweep(key, range(first, min(last, self._halves["early"].start)))
+        state = {}
+        for name, half in self._halves.items():
+            sums = self.before[name].read(core) if first > half.start else None
+            sweeps = range(max(first, half.start), min(last, half.stop))
+            state[name] = chain.accumulate(key, sweeps, sums)
+        return state | {"label": chain.labels}
+
+    def _conclude(self, early: np.ndarray, late: np.ndarray) -> tuple[dict[str, np.ndarray], int]:
+        if self.settings.method == "icm":
+            changed = np.count_nonzero(likeliest(early)[0] != likeliest(late)[0])
+            return self._decide(normalise(late)), int(changed)
+        moved = np.zeros(early.shape[1:], bool)
+        lengths = [len(half) for half in self._halves.values()]
+        for first, second in zip(early, late, strict=True):
+            moved |= np.abs(first / lengths[0] - second / lengths[1]) > 0.5
+            second += first
+        return self._decide(normalise(late)), int(np.count_nonzero(moved))
+
+    def _decide(self, probability: np.ndarray) -> dict[str, np.ndarray]:
+        labels, confidence = likeliest(probability)
+        outside = confidence == 0
+        if (loss := self.settings.loss) is not None:
+            gain = np.zeros_like(probability)
+            scaled = (loss / (np.abs(loss).max() or 1)).astype(np.float32)
+            for truth, decision in np.argwhere(loss):
+                gain[decision] -= scaled[truth, decision] * probability[truth]
+            labels = likeliest(gain)[0]
+            confidence = np.take_along_axis(probability, labels[None], axis=0)[0]
+        if outside.any():
+            labels[outside], confidence[outside], probability[:, outside] = NODATA, np.nan, np.nan
+        return {"label": labels, "confidence": confidence, "probability": probability}
+
+    def _tally(self, labels: np.ndarray, core: Window) -> np.ndarray:
+        by_row = np.stack([np.bincount(row, minlength=256)[: self.field.classes] for row in labels])
+        return np.r_[by_row.sum(axis=0), row_weights(self.grid, core.top, core.bottom) @ by_row]
+
+
+def infer(job: Job, grid: Grid, field: PottsPosterior, settings: Settings, tile: int) -> Labelling:
+    """Run the passes, and leave `label`, `confidence` and `probability` in the scratch store."""
+    total = settings.count_sweeps(grid.shape)
+    schedule, layers = Schedule.of(grid, tile, total), (field.classes,)
+    # Tasks need the areas of pixels, but not their coordinates.
+    grid = replace(grid, coords={})
+    before: Arrays = {}
+    for sweeps in schedule.passes:
+        forms: dict[str, tuple[int, ...]] = {"early": layers, "late": layers}
+        if sweeps.stop == total:
+            forms = {"confidence": ()} | ({"probability": layers} if settings.probability else {})
+        folder = f"sweep-{sweeps.stop}"
+        after = {
+            name: job.array(f"{folder}/{name}", schedule.tiling, np.float32, leading)
+            for name, leading in forms.items()
+        }
+        after["label"] = job.array(f"{folder}/label", schedule.tiling, np.uint8)
+        task = _Pass(field, settings, grid, total, sweeps, before, after)
+        name = "label" if len(schedule.passes) == 1 else f"sweeps-{sweeps.stop}"
+        counts = job.fold(name, task, schedule.tiling.indices(), add)
+        if before:
+            job.discard(f"sweep-{sweeps.start}")
+        before = after
+    pixels, weighted = counts[1:].reshape(2, -1)
+    return Labelling(before, pixels, weighted, counts[0] / max(pixels.sum(), 1), total)

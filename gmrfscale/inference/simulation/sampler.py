@@ -1,0 +1,60 @@
+"""What `simulate` asks of every method."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.plan import Plan
+from gmrfscale.inference.gaussian.drawing import Batch
+from gmrfscale.kernels.random import stream
+from gmrfscale.windows import Shape
+
+_BATCH_VALUES = 1 << 22
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """The grid to draw on, and the seed."""
+
+    shape: Shape
+    wrap: bool
+    seed: int
+
+    @property
+    def pixels(self) -> int:
+        return math.prod(self.shape)
+
+    def keys(self, purpose: str, draws: range) -> np.ndarray:
+        return np.array([stream(self.seed, purpose, draw) for draw in draws], np.uint64)
+
+
+def batch_size(values: int) -> int:
+    """Return how many draws of this many values are made together."""
+    return max(1, _BATCH_VALUES // values)
+
+
+def split(numbers: range, size: int) -> list[range]:
+    return [numbers[start : start + size] for start in range(0, len(numbers), size)]
+
+
+class Sampler(Protocol):
+    """Draws of one model on one canvas. A draw depends on its number, not on its batch."""
+
+    @property
+    def batch(self) -> int:
+        """The most draws that a batch may hold."""
+
+    def plan(self, tile: int, count: int) -> Plan:
+        """Return the cost of one batch of `count` draws."""
+
+    def batches(
+        self, job: Job, tile: int, groups: list[range], record: dict[str, Any]
+    ) -> Iterator[Batch]:
+        """Yield a batch for each group of draw numbers, and put what is to be reported in `record`.
+
+        Its `unconverged` is a list of warnings.
+        """

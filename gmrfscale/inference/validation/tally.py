@@ -1,0 +1,98 @@
+"""Adding up the scores of a prediction, block by block."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+from scipy.special import ndtr, ndtri
+
+from gmrfscale.engine.sources import Source
+from gmrfscale.inference.gaussian.exact import Reader
+from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.solvers.scores import HALF_WIDTH, crps, interval_score, standardised
+from gmrfscale.windows import Window
+
+# The upper ends of the classes of distance, in pixels. 0 is a noisy observation's own pixel.
+DISTANCES = np.array([0, 1, 2, 4, 8, 16, 32, 64, 128, np.inf])
+LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+SUMS = ("pixels", "mae", "rmse", "crps", "interval_score", "coverage", "predicted_rmse")
+_HALO = 128
+
+
+def pixel_scores(
+    truth: np.ndarray, mean: np.ndarray, variance: np.ndarray, *, log: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each pixel's term of `SUMS`, and its standardised error.
+
+    The prediction has this mean and variance, and is normal, or with `log` lognormal.
+    """
+    error = truth - mean
+    if log:
+        sd = np.sqrt(np.log1p(variance / mean**2))
+        centre = np.log(mean) - sd**2 / 2
+        with np.errstate(divide="ignore"):
+            z = standardised(np.log(truth.clip(0)) - centre, sd)
+        ranked = truth * (2 * ndtr(z) - 1) - 2 * mean * (ndtr(z - sd) + ndtr(sd / 2**0.5) - 1)
+        low, high = np.exp(centre - HALF_WIDTH * sd), np.exp(centre + HALF_WIDTH * sd)
+    else:
+        sd = np.sqrt(variance)
+        z, ranked = standardised(error, sd), crps(error, sd)
+        low, high = mean - HALF_WIDTH * sd, mean + HALF_WIDTH * sd
+    interval, covered = interval_score(truth, low, high), np.abs(z) <= HALF_WIDTH
+    return np.array([np.ones(z.size), abs(error), error**2, ranked, interval, covered, variance]), z
+
+
+def averages(sums: np.ndarray) -> dict[str, np.ndarray]:
+    """Turn sums of `pixel_scores`, along the first axis, into the scores."""
+    with np.errstate(invalid="ignore"):
+        means = dict(zip(SUMS, sums / sums[0], strict=True))
+    roots = {name: np.sqrt(means[name]) for name in ("rmse", "predicted_rmse")}
+    return means | roots | {"pixels": sums[0].astype(int)}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A prediction from `data`, and the `truth` of its gaps.
+
+    With `noisy`, the truth has the slice's noise. With `everywhere`, noisy pixels count too.
+    """
+
+    data: ObservedSlice
+    mean: Reader
+    variance: Reader
+    truth: Source
+    noisy: bool
+    everywhere: bool
+
+
+def tally(task: tuple[Comparison, Window]) -> np.ndarray:
+    """Return `SUMS`, then the pixels inside the interval of each of `LEVELS`, by distance."""
+    comparison, window = task
+    data, truth = comparison.data, comparison.truth.read(window).astype(float)
+    _, precision, domain = data.read(window)
+    scored = np.isfinite(precision) if comparison.everywhere else precision == 0
+    scored &= domain & np.isfinite(truth)
+    noise = np.square(data.noise.read(window), dtype=float) * comparison.noisy
+    scored &= np.isfinite(noise) | (not comparison.noisy)
+    if not scored.any():
+        return np.zeros((len(SUMS) + LEVELS.size, DISTANCES.size))
+    mean, variance = comparison.mean(window)[scored], comparison.variance(window)[scored]
+    noise = np.nan_to_num(noise[scored])
+    if data.log:
+        # A factor of exp(e) raises the mean, and multiplies the second moment by exp(2 var e).
+        variance = (variance + mean**2) * np.exp(2 * noise) - mean**2 * np.exp(noise)
+        mean = mean * np.exp(noise / 2)
+    else:
+        variance = variance + noise
+    terms, z = pixel_scores(truth[scored], mean, variance.clip(0), log=data.log)
+    classes = np.searchsorted(DISTANCES, _distances(data, window)[scored])
+    inside = np.abs(z) <= ndtri((1 + LEVELS[:, None]) / 2)
+    return np.array([np.bincount(classes, row, DISTANCES.size) for row in (*terms, *inside)])
+
+
+def _distances(data: ObservedSlice, window: Window) -> np.ndarray:
+    around = window.grow(_HALO, data.shape, data.wrap)
+    gaps = data.read(around).precision == 0
+    if gaps.all():
+        return np.full(window.shape, np.inf)
+    return distance_transform_edt(gaps)[window.within(around)]

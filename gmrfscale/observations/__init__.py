@@ -1,0 +1,1 @@
+"""Pixels, points, averages, blur and counts: each an observation operator and an error model."""

@@ -1,0 +1,158 @@
+"""Counts with their exposures or trials: checking them, and reading them by window."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.sources import Constant, Source
+from gmrfscale.errors import InputError, check_choice, check_count, check_number, unboxed
+from gmrfscale.io.align import align
+from gmrfscale.io.raster import Raster, as_raster
+from gmrfscale.io.resample import same_pixels
+from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.likelihoods import LIKELIHOODS, CountLikelihood
+from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.observations.statistics import BLOCK
+from gmrfscale.windows import Index, Tiling, Window
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The `values` of a slice of counts. A pixel of size 0 is unobserved.
+
+    `sizes` is one number, or a stack of which this slice has the slice `slice`.
+    """
+
+    likelihood: CountLikelihood
+    counts: Source
+    sizes: Source
+    layer: int
+
+    def given(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """Return the counts and the sizes as the user gave them."""
+        sizes = self.sizes.read(window)
+        sizes = sizes if sizes.ndim == 2 else sizes[self.layer % len(sizes)]
+        return self.counts.read(window).astype(float), sizes.astype(float)
+
+    def read(self, window: Window) -> np.ndarray:
+        counts, sizes = self.given(window)
+        return np.where((sizes == 0) & (counts == 0), np.nan, counts)
+
+
+def counts_of(data: ObservedSlice) -> Counts:
+    assert isinstance(data.values, Counts)
+    return data.values
+
+
+def read_counts(data: ObservedSlice, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    """Return a window's counts and sizes, both NaN where nothing is observed."""
+    counts, sizes = counts_of(data).given(window)
+    seen = np.isfinite(counts) & (sizes > 0) & data.domain.read(window)
+    return np.where(seen, counts, np.nan), np.where(seen, sizes, np.nan)
+
+
+@dataclass(frozen=True)
+class Counting:
+    """A likelihood, and its sizes as a number or on the raster's grid, not yet read."""
+
+    likelihood: CountLikelihood
+    sizes: Any
+
+    @classmethod
+    def of(cls, raster: Raster, model: Any, name: Any, **sizes: Any) -> "Counting | None":
+        """Check the keywords `likelihood`, `exposure` and `trials`; None for Gaussian data."""
+        check_choice("likelihood", name, (None, "gaussian", *LIKELIHOODS))
+        fit = model.fit if isinstance(model, GaussianModel) else None
+        fitted = (fit or {}).get("likelihood")
+        fitted = fitted if isinstance(fitted, str) and fitted in LIKELIHOODS else None
+        if fitted and name not in (None, fitted):
+            raise InputError(
+                f"The model was fitted with likelihood={fitted!r}, so it cannot be used with "
+                f"{name!r}. Leave the option out, or fit again."
+            )
+        likelihood = LIKELIHOODS.get(name or fitted or "")
+        for other in LIKELIHOODS.values():
+            if other is not likelihood and sizes[other.size_name] is not None:
+                raise InputError(f"{other.size_name} needs likelihood={other.name!r}.")
+        if likelihood is None:
+            return None
+        return cls(likelihood, _sizes(likelihood.size_name, sizes[likelihood.size_name], raster))
+
+    def attach(self, job: Job, slices: list[ObservedSlice]) -> list[ObservedSlice]:
+        """Return the slices with `Counts` as their values."""
+        number = isinstance(self.sizes, float)
+        sizes = Constant(self.sizes) if number else job.stage("sizes", self.sizes)
+        return [
+            replace(data, values=Counts(self.likelihood, data.values, sizes, layer))
+            for layer, data in enumerate(slices)
+        ]
+
+
+def _sizes(name: str, given: Any, raster: Raster) -> Any:
+    if given is None:
+        return 1.0
+    if isinstance(given := unboxed(given), Real):
+        number = check_number(name, given, above=0)
+        whole = int(number) if number.is_integer() else number
+        return float(check_count(name, whole)) if name == "trials" else number
+    grid = as_raster(given).grid
+    placed = grid.transform is not None and raster.grid.transform is not None
+    if placed and not same_pixels(grid, raster.grid):
+        raise InputError(
+            f"The {name} raster is not on the grid of the counts, and resampling would change its "
+            "totals. Sum it onto that grid first."
+        )
+    sizes = align(given, raster.grid, what=f"The {name} raster")
+    if len(sizes) not in (1, len(raster.values)):
+        raise InputError(
+            f"The {name} raster has {len(sizes)} slices. Give it one, or one for each of the "
+            f"raster's {len(raster.values)}."
+        )
+    return sizes
+
+
+def totals(job: Job, data: ObservedSlice) -> np.ndarray:
+    """Return the sum of the counts and that of the sizes, and refuse impossible ones."""
+    tiling, name = Tiling(data.shape, BLOCK), counts_of(data).likelihood.size_name
+    found = job.fold("totals", partial(_tally, data, tiling), tiling.indices(), add, batch=4)
+    messages = (
+        "Counts must be whole numbers, zero or more, and {count:,} are not. Give the counts "
+        "themselves, not rates or shares, with their {name}; and check the nodata value.",
+        "The {name} raster is missing or negative at {count:,} observed pixels. Give each its "
+        "{name}, or mask those pixels.",
+        "At {count:,} pixels the count is more than its {name} can give. Check the {name} "
+        "(1 by default), or mask those pixels.",
+        "The trials must be whole numbers, and {count:,} are not.",
+    )
+    for count, message in zip(found[2:], messages, strict=True):
+        if count:
+            raise InputError(message.format(count=int(count), name=name))
+    return found[:2]
+
+
+def _tally(data: ObservedSlice, tiling: Tiling, index: Index) -> np.ndarray:
+    window, source = tiling.window(index), counts_of(data)
+    counts, sizes = source.given(window)
+    given = np.isfinite(counts) & data.domain.read(window)
+    counts, sizes = counts[given], sizes[given]
+    bounded = source.likelihood.size_name == "trials"
+    faults = [
+        (counts < 0) | (counts != counts.round()),
+        ~(np.isfinite(sizes) & (sizes >= 0)),
+        counts > sizes if bounded else (counts > 0) & (sizes == 0),
+        bounded & (sizes != sizes.round()),
+    ]
+    return np.array([counts.sum(), sizes.sum(), *map(np.count_nonzero, faults)])
+
+
+def uniform(likelihood: CountLikelihood, count: float, size: float) -> str | None:
+    """Say what is wrong if the counts have no finite level: all are 0, or all trials succeed."""
+    if count == 0:
+        return "Every count is 0"
+    full = likelihood.size_name == "trials" and count == size
+    return "Every trial is a success" if full else None

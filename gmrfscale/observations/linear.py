@@ -1,0 +1,210 @@
+"""A call's linear observations, checked against its raster and then staged for its slices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.sources import Constant, Source
+from gmrfscale.errors import InputError, check_number, unboxed
+from gmrfscale.io.align import align, domain_mask
+from gmrfscale.io.raster import Raster, as_raster
+from gmrfscale.io.vectors import is_vector
+from gmrfscale.observations.averages import AverageOperator, CellAxis, block_axes
+from gmrfscale.observations.given import Averages, Constraint, Points, wants_fit
+from gmrfscale.observations.points import PointOperator, Stations, read_column
+from gmrfscale.windows import Index, Tiling, Window
+
+MAX_CONSTRAINTS = 32
+_SUM_BLOCK = 512
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Weighted sums over the whole raster: `weights` is (constraints, rows, cols)."""
+
+    weights: Source
+    values: tuple[float, ...]
+    noise: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class _Stacked:
+    sources: tuple[Source, ...]
+
+    def read(self, window: Window) -> np.ndarray:
+        weights = np.array([source.read(window) for source in self.sources], float)
+        return np.nan_to_num(weights, posinf=np.inf, neginf=-np.inf)
+
+
+def checked_noise(noise: Any, raster: Raster) -> Any:
+    """Return a standard deviation as a number, or as slices on the raster's grid."""
+    if isinstance(noise := unboxed(noise), Real | None):
+        return check_number("noise", noise, least=0)
+    noise = align(noise, raster.grid, what="The noise raster")
+    if len(noise) not in (1, len(raster.values)):
+        raise InputError(
+            f"The noise raster has {len(noise)} slices. Give it one, or one for each of "
+            f"the raster's {len(raster.values)}."
+        )
+    return noise
+
+
+def staged_noise(job: Job, name: str, noise: Any, count: int) -> list[Source]:
+    """Return what `checked_noise` gave as one source for each of `count` slices."""
+    layers = [Constant(noise)] if isinstance(noise, float) else job.stage_slices(name, noise)
+    return [layers[number % len(layers)] for number in range(count)]
+
+
+@dataclass(frozen=True, eq=False)
+class Coarse:
+    """`Averages` on their own grid."""
+
+    values: Any
+    noise: Any
+    fit_noise: bool
+    axes: tuple[CellAxis, CellAxis]
+
+    @classmethod
+    def of(cls, given: Averages, raster: Raster) -> "Coarse":
+        coarse, fit_noise = as_raster(given.raster), wants_fit(given.noise)
+        if len(coarse.values) != len(raster.values):
+            raise InputError(
+                f"The averages have {len(coarse.values)} slices and the raster "
+                f"{len(raster.values)}. Give one for each."
+            )
+        if coarse.categorical:
+            raise InputError("The averages hold class codes, which are not means of anything.")
+        noise = checked_noise(0 if fit_noise else given.noise, coarse)
+        return cls(coarse.values, noise, fit_noise, block_axes(coarse.grid, raster.grid))
+
+    @property
+    def reach(self) -> int:
+        return max(axis.span for axis in self.axes) - 1
+
+    def stage(self, job: Job, name: str) -> list[AverageOperator]:
+        values = job.stage_slices(name, self.values)
+        noise = staged_noise(job, f"{name}-noise", self.noise, len(values))
+        return [
+            AverageOperator(*self.axes, *pair, self.fit_noise)
+            for pair in zip(values, noise, strict=True)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Extras:
+    """Linear observations on the raster's grid: averages, or the points of each slice."""
+
+    operators: tuple[Coarse | list[Stations], ...] = ()
+    constraints: tuple[tuple[Constraint, Any], ...] = ()
+
+    @classmethod
+    def of(cls, observations: Any, raster: Raster, log: bool) -> "Extras":
+        listed = observations if isinstance(observations, list | tuple) else [observations]
+        operators: list[Coarse | list[Stations]] = []
+        constraints: list[tuple[Constraint, Any]] = []
+        for given in [] if observations is None else listed:
+            if isinstance(given, Points):
+                operators.append(_stations(given, raster, log))
+            elif not isinstance(given, Averages | Constraint):
+                raise InputError(
+                    "observations must be a list of Points, Averages and Constraint objects, not "
+                    f"{type(given).__name__}."
+                )
+            elif log:
+                raise InputError(
+                    "An average or a total of the values is not one of their logarithms. Leave the "
+                    "log transform out."
+                )
+            elif isinstance(given, Averages):
+                operators.append(Coarse.of(given, raster))
+            elif len(constraints) == MAX_CONSTRAINTS:
+                raise InputError(
+                    f"The limit is {MAX_CONSTRAINTS} constraints, as each takes a solve. Give "
+                    "regular blocks as Averages."
+                )
+            else:
+                constraints.append((given, _weights(given, raster)))
+        return cls(tuple(operators), tuple(constraints))
+
+    @property
+    def reach(self) -> int:
+        return max((s.reach if isinstance(s, Coarse) else 1 for s in self.operators), default=0)
+
+    def stage_operators(self, job: Job) -> list[Sequence[AverageOperator | PointOperator]]:
+        """Return, for each set of observations, its operator in each slice."""
+        return [
+            each.stage(job, f"averages-{number}")
+            if isinstance(each, Coarse)
+            else [part.stage(job, f"points-{number}-{n}") for n, part in enumerate(each)]
+            for number, each in enumerate(self.operators)
+        ]
+
+    def stage_constraints(
+        self, job: Job, raster: Raster, domain: Source
+    ) -> list[Constraints | None]:
+        """Return each slice's constraints, as totals."""
+        if not self.constraints:
+            return [None] * len(raster.values)
+        weights = _Stacked(
+            tuple(
+                Constant(1.0) if array is None else job.stage(f"weights-{number}", array)
+                for number, (_, array) in enumerate(self.constraints)
+            )
+        )
+        tiling = Tiling(raster.grid.shape, _SUM_BLOCK)
+        task = partial(_weight_sums, weights, domain, tiling)
+        sums = job.fold("weights", task, tiling.indices(), add, batch=4)
+        totals, noise = [], []
+        for number, ((given, _), (net, gross)) in enumerate(
+            zip(self.constraints, sums.T, strict=True), 1
+        ):
+            if not 0 < gross < np.inf or (given.total is None and abs(net) < 1e-9 * gross):
+                raise InputError(
+                    f"The weights of constraint {number} are infinite, or sum to zero over the "
+                    "domain. Check that its region lies on the raster."
+                )
+            factor = net if given.total is None else 1.0
+            totals.append(np.broadcast_to(given.figures, len(raster.values)) * factor)
+            noise.append(given.noise * abs(factor))
+        return [Constraints(weights, tuple(each), tuple(noise)) for each in np.transpose(totals)]
+
+
+def _weight_sums(weights: Source, domain: Source, tiling: Tiling, index: Index) -> np.ndarray:
+    inside = weights.read(tiling.window(index))[:, domain.read(tiling.window(index))]
+    return np.array([inside.sum(axis=1), np.abs(inside).sum(axis=1)])
+
+
+def _stations(given: Points, raster: Raster, log: bool) -> list[Stations]:
+    columns: list[Any] = (
+        list(given.value) if isinstance(given.value, list | tuple) else [given.value]
+    )
+    if len(columns) != len(raster.values):
+        raise InputError(
+            f"The raster has {len(raster.values)} slices, and the points {len(columns)} columns of "
+            "values. Name one column for each slice."
+        )
+    result = []
+    for column in columns:
+        result.append(Stations.of(given, read_column(given, column), raster.grid, log))
+        result[-1].warn(column)
+    return result
+
+
+def _weights(given: Constraint, raster: Raster) -> Any:
+    if len(given.figures) not in (1, len(raster.values)):
+        raise InputError(
+            f"A constraint has {len(given.figures)} figures, and the raster "
+            f"{len(raster.values)} slices. Give one figure, or one for each slice."
+        )
+    if given.weights is None or is_vector(given.weights):
+        return domain_mask(given.weights, raster)
+    layers = align(given.weights, raster.grid, what="A constraint's weights")
+    if len(layers) != 1:
+        raise InputError(f"A constraint's weights have {len(layers)} bands. Give them one.")
+    return layers[0]

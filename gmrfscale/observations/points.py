@@ -1,0 +1,232 @@
+"""Points as observations of the pixels around them.
+
+They are sorted into buckets in the scratch store, so that a task reads only those near its window.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.store import Store
+from gmrfscale.errors import GmrfWarning, InputError
+from gmrfscale.io.grid import Grid
+from gmrfscale.io.tables import PointTable, locate_points, read_points
+from gmrfscale.observations.given import Points, wants_fit
+from gmrfscale.solvers.system import Readings
+from gmrfscale.windows import Shape, Tiling, Window
+
+_POINTS_A_BUCKET = 4096
+_MOST_BUCKETS = 1024
+_SMALLEST_BUCKET = 128
+_ONE_GROUP = 400
+_GROUP, _GROUPS = 128, 16
+
+
+def onto_lattice(
+    rows: np.ndarray, cols: np.ndarray, shape: Shape, wrap: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move positions in the outer half of an edge pixel to its centre line."""
+    # The second remainder turns a tiny negative column, which rounds to the width, into 0.
+    cols = cols % shape[1] % shape[1] if wrap else cols.clip(0, shape[1] - 1)
+    return rows.clip(0, shape[0] - 1), cols
+
+
+def corners(rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows, columns and bilinear weights of the pixels around points, each (n, 4)."""
+    down, across = (rows % 1)[:, None], (cols % 1)[:, None]
+    lower, right = np.array([[0, 0, 1, 1], [0, 1, 0, 1]], bool)
+    return (
+        np.where(lower, np.ceil(rows)[:, None], np.floor(rows)[:, None]).astype(int),
+        np.where(right, np.ceil(cols)[:, None], np.floor(cols)[:, None]).astype(int),
+        np.where(lower, down, 1 - down) * np.where(right, across, 1 - across),
+    )
+
+
+def nearest(position: np.ndarray) -> np.ndarray:
+    return np.floor(position + 0.5).astype(int)
+
+
+class Rows(NamedTuple):
+    """How many of a table's rows are on the grid, off it, and without a value or a place."""
+
+    placed: int
+    outside: int
+    skipped: int
+
+
+@dataclass(frozen=True)
+class PointOperator:
+    """A record holds the points' rows, columns, values, known noise and numbers, sorted by row."""
+
+    store: Store
+    folder: str
+    buckets: Tiling
+    wrap: bool
+    bilinear: bool
+    fit_noise: bool
+    rows: Rows
+    fitted: float = 0.0
+
+    @property
+    def reach(self) -> int:
+        return 1
+
+    def with_noise(self, sd: float) -> "PointOperator":
+        return replace(self, fitted=sd)
+
+    def groups(self) -> list[np.ndarray]:
+        """Return the bounded sample of the points that a model is fitted to."""
+        return self.store.load(f"{self.folder}/groups")
+
+    def _inside(self, window: Window) -> Iterator[np.ndarray]:
+        width = self.buckets.shape[1]
+        for turn in range(window.left // width * width, window.right, width):
+            left, right = max(window.left - turn, 0), min(window.right - turn, width)
+            for row, col in self.buckets.covering(window._replace(left=left, right=right)):
+                points = self.store.load(f"{self.folder}/{row}.{col}")
+                start = np.searchsorted(points[0], window.top)
+                stop = np.searchsorted(points[0], window.bottom - 1, "right")
+                cols = points[1, start:stop]
+                inside = (np.floor(cols) + turn >= window.left) & (
+                    np.ceil(cols) + turn < window.right
+                )
+                yield points[:, start:stop][:, inside] + [[0], [turn], [0], [0], [0]]
+
+    def readings(self, window: Window, domain: np.ndarray) -> Readings:
+        points = np.concatenate(list(self._inside(window)), axis=1)
+        points[:2] -= [[window.top], [window.left]]
+        rows, cols, values, known, numbers = points[:, domain[tuple(nearest(points[:2]))]]
+        down, across, weights = corners(rows, cols)
+        weights *= domain[down, across]
+        weights /= weights.sum(axis=1, keepdims=True)
+        pixels, starts = down * window.shape[1] + across, 4 * np.arange(len(rows) + 1)
+        operator = sp.csr_array((weights.ravel(), pixels.ravel(), starts), (len(rows), domain.size))
+        operator.eliminate_zeros()
+        with np.errstate(divide="ignore", over="ignore"):
+            precision = 1 / (known**2 + self.fitted**2)
+        anchors = nearest(rows) * window.shape[1] + nearest(cols)
+        return Readings(operator, values[None], precision, anchors, numbers.astype(np.int64))
+
+
+@dataclass(frozen=True, eq=False)
+class Stations:
+    """One column of a table, placed on a grid. `points` is laid out like an operator's record."""
+
+    points: np.ndarray
+    shape: Shape
+    wrap: bool
+    bilinear: bool
+    fit_noise: bool
+    outside: int
+    skipped: int
+
+    @classmethod
+    def of(cls, given: Points, table: PointTable, grid: Grid, log: bool) -> "Stations":
+        rows, cols, inside = locate_points(table, grid)
+        rows, cols, values = rows[inside], cols[inside], table.values[inside]
+        if given.interpolation == "nearest":
+            rows, cols = np.floor(rows + 0.5), np.floor(cols + 0.5)
+        # A point at a pixel's centre must not touch the next pixel through rounding error.
+        rows, cols = onto_lattice(rows.round(9), cols.round(9), grid.shape, grid.wraps)
+        known = _known_noise(given, table)[inside]
+        if faulty := np.count_nonzero(~(known >= 0)):
+            raise InputError(
+                f"The column {given.noise!r} is empty or negative for {faulty:,} points. It is a "
+                "standard deviation: give every point one that is zero or more."
+            )
+        if log and (faulty := np.count_nonzero(values <= 0)):
+            raise InputError(
+                f"The log transform needs positive values, and {faulty:,} points are zero or "
+                "negative. Leave those cells empty, or leave the transform out."
+            )
+        points = [rows, cols, np.log(values) if log else values, known, np.flatnonzero(inside)]
+        return cls(
+            np.array(points, float),
+            grid.shape,
+            grid.wraps,
+            given.interpolation == "bilinear",
+            wants_fit(given.noise),
+            int(np.count_nonzero(~inside)),
+            table.skipped,
+        )
+
+    def warn(self, value: str) -> None:
+        counts = {"outside the grid": self.outside, "without a value or a place": self.skipped}
+        if reasons := [f"{count:,} {reason}" for reason, count in counts.items() if count]:
+            total = self.points.shape[1] + self.outside + self.skipped
+            warnings.warn(
+                f"Left out of the {total:,} rows for {value}: {' and '.join(reasons)}.",
+                GmrfWarning,
+                stacklevel=2,
+            )
+
+    def stage(self, job: Job, name: str) -> PointOperator:
+        count = min(1 + self.points.shape[1] // _POINTS_A_BUCKET, _MOST_BUCKETS)
+        side = max(math.sqrt(math.prod(self.shape) / count), max(self.shape) / count)
+        buckets = Tiling(self.shape, max(math.ceil(side), _SMALLEST_BUCKET))
+        folder = job.key(name)
+        job.once(name, partial(self._write, job.store, folder, buckets))
+        rows = Rows(self.points.shape[1], self.outside, self.skipped)
+        return PointOperator(
+            job.store, folder, buckets, self.wrap, self.bilinear, self.fit_noise, rows
+        )
+
+    def _write(self, store: Store, folder: str, buckets: Tiling) -> None:
+        down, across = (self.points[:2] // buckets.size).astype(int)
+        bucket = down * buckets.counts[1] + across
+        order = np.lexsort((self.points[0], bucket))
+        parts = np.split(order, np.searchsorted(bucket[order], np.arange(1, len(buckets))))
+        for (row, col), part in zip(buckets.indices(), parts, strict=True):
+            store.save(f"{folder}/{row}.{col}", self.points[:, part])
+        store.save(f"{folder}/groups", _groups(self.points))
+
+
+def _known_noise(given: Points, table: PointTable) -> np.ndarray:
+    if isinstance(given.noise, str) and not wants_fit(given.noise):
+        return table.columns[given.noise]
+    return np.full(len(table.values), 0.0 if wants_fit(given.noise) else given.noise)
+
+
+def read_column(given: Points, value: str) -> PointTable:
+    """Read one column of measurements, with the column of their noise if there is one."""
+    if isinstance(given.table, PointTable):
+        return given.table
+    named = isinstance(given.noise, str) and not wants_fit(given.noise)
+    columns = [str(given.noise)] if named else []
+    return read_points(
+        given.table, value=value, x=given.x, y=given.y, crs=given.crs, columns=columns
+    )
+
+
+def _groups(points: np.ndarray) -> list[np.ndarray]:
+    """Return clusters of neighbours among all the points, and among ever thinner samples of them.
+
+    The dense clusters show the noise and the roughness, and the thin ones the range.
+    """
+    count = points.shape[1]
+    if count <= _ONE_GROUP:
+        return [points]
+    random = np.random.default_rng(0)
+    # Sorting first makes the sample, and so the model, independent of the order of the rows.
+    points = points[:, np.lexsort(points[:3])[random.permutation(count)]]
+    dense = min(_GROUPS * 5 // 8, math.ceil(count / _GROUP))
+    groups, free = [], np.ones(count, bool)
+    for _ in range(dense):
+        groups.append(_cluster(points, np.flatnonzero(free)))
+        free[groups[-1]] = False
+    thin = min(_GROUPS - dense, dense)
+    for size in np.geomspace(_GROUP, count, thin + 1)[:-1].astype(int):
+        groups.append(_cluster(points, random.choice(count, size, replace=False)))
+    return [points[:, group] for group in groups]
+
+
+def _cluster(points: np.ndarray, among: np.ndarray) -> np.ndarray:
+    distance = np.hypot(*(points[:2, among] - points[:2, among[:1]]))
+    return among[np.argpartition(distance, min(_GROUP, len(among)) - 1)[:_GROUP]]

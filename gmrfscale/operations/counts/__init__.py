@@ -1,1 +1,0 @@
-"""Counts and presence: a Gaussian field behind Poisson or binomial data."""

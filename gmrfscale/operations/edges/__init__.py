@@ -1,1 +1,0 @@
-"""The Geman-McClure field: its scales, its mode and draws from its posterior."""

@@ -1,1 +1,0 @@
-"""Choosing a Gaussian model from a bounded sample of a scene."""

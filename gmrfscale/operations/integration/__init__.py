@@ -1,1 +1,0 @@
-"""Averaging the posterior over the parameters of the model."""

@@ -1,1 +1,0 @@
-"""The steps that `segment` and `regularize` are made of."""

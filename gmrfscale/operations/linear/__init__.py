@@ -1,1 +1,0 @@
-"""Observations that are weighted sums of pixels, and fitting a model to them."""

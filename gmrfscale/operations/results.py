@@ -1,0 +1,146 @@
+"""The slices' estimates as the Dataset that `fill` returns."""
+
+import warnings
+from functools import partial
+from operator import add
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gmrfscale.engine.job import Job
+from gmrfscale.errors import GmrfWarning, InputError, check_number
+from gmrfscale.inference.slices import Estimate, ResultArray, stack
+from gmrfscale.io.raster import Raster
+from gmrfscale.models.likelihoods import LIKELIHOODS
+from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.observations.statistics import BLOCK
+from gmrfscale.windows import Index, Tiling, Window
+
+MAX_DISTANCE = 1024
+# A lognormal whose sd is this many times its mean has a mean this many times its median.
+_WILD = 10
+_LINKS = {"poisson": "the log rate", "binomial": "the log odds"}
+
+
+def check_distance(max_distance: float | None) -> None:
+    if check_number("max_distance", max_distance or 0, least=0) > MAX_DISTANCE:
+        raise InputError(f"max_distance is in pixels and can be at most {MAX_DISTANCE}.")
+
+
+def near_data(data: ObservedSlice, distance: float, window: Window) -> np.ndarray:
+    """Mark the pixels that are at most `distance` from an observation."""
+    from scipy.ndimage import distance_transform_edt
+
+    around = window.grow(int(distance), data.shape, data.wrap)
+    gaps = ~data.observed(around, others=True)
+    if gaps.all():
+        return np.zeros(window.shape, bool)
+    return distance_transform_edt(gaps)[window.within(around)] <= distance
+
+
+def _limited(
+    field: ResultArray, data: ObservedSlice, distance: float, window: Window
+) -> np.ndarray:
+    return np.where(near_data(data, distance, window), field.read(window), np.nan)
+
+
+def _overflowing(field: ResultArray, dtype: Any, window: Window) -> np.ndarray:
+    """Read without NumPy's warning of overflow, as `_warn_if_wild` gives a better one."""
+    with np.errstate(over="ignore"):
+        return field.read(window).astype(dtype)
+
+
+def _count_wild(
+    mean: ResultArray, variance: ResultArray, tiling: Tiling, index: Index
+) -> np.ndarray:
+    centre, spread = mean.read(tiling.window(index)), variance.read(tiling.window(index))
+    infinite = np.isinf(centre) | np.isinf(spread)
+    return np.array([(infinite | (np.sqrt(spread) / _WILD > centre)).sum(), infinite.sum()])
+
+
+def _warn_if_wild(
+    job: Job, shape: tuple[int, int], fields: dict[str, list[ResultArray | None]]
+) -> None:
+    """Warn where the moments of an exponential are ruled by the variance of the exponent."""
+    tiling, counts = Tiling(shape, BLOCK), np.zeros(2, int)
+    means = fields["posterior_mean"]
+    for number, variance in enumerate(fields.get("posterior_variance", means)):
+        if (mean := means[number]) and variance:
+            spread = variance if "posterior_variance" in fields else ResultArray(_no_spread)
+            task = partial(_count_wild, mean, spread, tiling)
+            counts += job.scope(f"slice-{number}").fold("check", task, tiling.indices(), add)
+    if counts[0]:
+        overflow = f", and {counts[1]:,} of them overflow to infinity" if counts[1] else ""
+        warnings.warn(
+            f"At {counts[0]:,} pixels the logarithm is so uncertain that the mean is over {_WILD} "
+            f"times the median{overflow}. Leave out pixels far from the data with max_distance or "
+            "domain, and check that the model's sigma is that of the logarithm.",
+            GmrfWarning,
+            stacklevel=4,
+        )
+
+
+def _no_spread(window: Window) -> np.ndarray:
+    return np.zeros(window.shape)
+
+
+def describe(name: str, raster: Raster, likelihood: str | None = None) -> dict[str, Any]:
+    """Return the attributes of a result variable."""
+    units, subject = raster.attrs.get("units"), raster.attrs.get("long_name")
+    inherited = raster.attrs
+    if likelihood:
+        # A rate is not in the units of its counts, nor a probability in the classes of its data.
+        subject, inherited = f"the {LIKELIHOODS[likelihood].quantity}", {}
+        subject = _LINKS[likelihood] if name.startswith("latent_") else subject
+        units = None
+    of = f" of {subject}" if isinstance(subject, str) else ""
+    attrs = {"long_name": name.replace("_", " ") + of}
+    if name == "posterior_mean":
+        return {**inherited, **attrs}
+    if name in ("posterior_variance", "predictive_variance") and units:
+        attrs["units"] = (
+            "1" if units == "1" else f"{units}2" if str(units).isalpha() else f"({units})^2"
+        )
+    return attrs
+
+
+def as_dataset(
+    job: Job,
+    raster: Raster,
+    slices: list[ObservedSlice],
+    estimates: list[Estimate | None],
+    *,
+    variance: bool = True,
+    max_distance: float | None = None,
+) -> xr.Dataset:
+    """Stack every field of the estimates, and `observed`, in the layout of the raster."""
+    layered, first = {}, next(estimate for estimate in estimates if estimate)
+    likelihood = first.report.get("likelihood")
+    exponential = slices[0].log or likelihood == "poisson"
+    for name in first.fields:
+        if name.endswith("_variance") and not variance:
+            continue
+        fields = [estimate.fields[name] if estimate else None for estimate in estimates]
+        if max_distance is not None:
+            fields = [
+                field and ResultArray(partial(_limited, field, data, max_distance))
+                for field, data in zip(fields, slices, strict=True)
+            ]
+        if exponential:
+            dtype = raster.values.dtype
+            fields = [
+                field and ResultArray(partial(_overflowing, field, dtype)) for field in fields
+            ]
+        layered[name] = fields
+    if exponential:
+        _warn_if_wild(job, raster.grid.shape, layered)
+    arrays = {name: stack(job, raster, fields) for name, fields in layered.items()}
+    marks: list[ResultArray | None] = [ResultArray(data.observed) for data in slices]
+    arrays["observed"] = stack(job, raster, marks, bool)
+    return xr.Dataset(
+        {
+            name: raster.wrap(a, name=name, attrs=describe(name, raster, likelihood))
+            for name, a in arrays.items()
+        }
+    )

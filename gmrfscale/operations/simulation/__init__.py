@@ -1,1 +1,0 @@
-"""The samplers behind `simulate`, one to a module."""

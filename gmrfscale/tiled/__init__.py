@@ -1,0 +1,1 @@
+"""Linear solves, Markov chains and connected components, as passes over tiles."""

@@ -1,0 +1,137 @@
+"""Solving one sparse system over the whole raster: the order of the passes.
+
+One climb of the quadtree factorises the matrix. A round then substitutes up and down it and solves
+the leaves. The residual that a round leaves lies on the interfaces alone, so climbing once more
+with it is cheap, and bounds the error of every pixel in its own posterior standard deviations.
+"""
+
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.memory import return_freed_memory
+from gmrfscale.tiled.layout import Layout
+from gmrfscale.tiled.levels import Equations, Family, Levels
+from gmrfscale.windows import Index, Tiling, Window
+
+TOLERANCE = 5e-4
+MAX_ROUNDS = 6
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The unknowns, in the scratch store. `error` is in posterior sds, at the worst pixel."""
+
+    levels: Levels
+    first: str
+    last: str
+    misfit: np.ndarray
+    depth: int
+    rounds: int
+    error: float
+
+    def put_values(self, window: Window, into: np.ndarray, which: slice) -> None:
+        """Write these solutions over the unknown pixels of a (solutions, rows, cols) array."""
+        self.levels.read(self.last, window, into, which)
+
+    def put_variance(self, window: Window, into: np.ndarray) -> None:
+        self.levels.read(self.first, window, into, None)
+
+    def discard(self) -> None:
+        for solve in {self.first, self.last}:
+            self.levels.discard(solve)
+
+
+class MultilevelCholesky:
+    """Solves systems that share one matrix, which the first solve factorises."""
+
+    def __init__(self, job: Job, layout: Layout) -> None:
+        self._job = job
+        leaves = Tiling(layout.shape, layout.leaf)
+        self._levels = Levels(
+            job.store, job.key("system"), leaves, layout.leaves_a_side, layout.compression
+        )
+        self._families: list[list[Family]] = []
+        self._joined: list[Index] | None = None
+
+    def solve(self, name: str, equations: Equations, *, variance: bool = False) -> Solution:
+        """Solve for all right-hand sides of `equations`; `name` must be new to this solver."""
+        levels, job = self._levels, self._job.scope(name)
+        rounds = [f"{name}-1"]
+        if self._joined is None:
+            self._joined = self._factorise(equations, rounds[0])
+        else:
+            job.map("load", partial(levels.load, equations, rounds[0]), self._joined)
+        joined = set(self._joined)
+        work = [(tile, tile in joined) for tile in levels.tiles.indices()]
+        self._climb(job, rounds[0])
+        error = np.inf
+        while True:
+            wanted = variance and len(rounds) == 1
+            following = f"{name}-{len(rounds) + 1}"
+            self._descend(job, rounds[-1], wanted)
+            finish = partial(levels.finish, equations, list(rounds), following, wanted)
+            misfit = np.asarray(job.fold(f"tiles-{len(rounds)}", finish, work, add))
+            before, error = error, equations.error(self._climb(job, following), misfit)
+            if error <= TOLERANCE or error > before / 2 or len(rounds) == MAX_ROUNDS:
+                break
+            rounds.append(following)
+        for solve in [*rounds, following]:
+            kept = solve in (rounds[0], rounds[-1])
+            for part in ("/loads", "/swept", "/interfaces") if kept else ("",):
+                levels.discard(solve + part)
+        depth = max(1, len(self._families))
+        return Solution(levels, rounds[0], rounds[-1], misfit, depth, len(rounds), error)
+
+    def release(self) -> None:
+        """Delete the factorisation. The solutions stay."""
+        for kind in ("edges", "fronts"):
+            self._levels.discard(kind)
+        if len(self._levels.tiles) > 1:
+            return_freed_memory()
+
+    def _factorise(self, equations: Equations, solve: str) -> list[Index]:
+        levels, job = self._levels, self._job
+        if len(levels.leaves) == 1:
+            return []
+        tiles = levels.tiles.indices()
+        found = job.map("condense", partial(levels.condense, equations, solve), tiles)
+        groups = {tile: near for tile, near in zip(tiles, found, strict=True) if near is not None}
+        joined, side = list(groups), max(levels.tiles.counts)
+        while groups:
+            level = len(self._families)
+            pairs = [
+                (g, (row, col)) for g, near in groups.items() for row, col in near if g < (row, col)
+            ]
+            job.map(f"edges-{level}", partial(levels.compress, level), pairs, batch=4)
+            levels.discard(f"views/{level}")
+            parents: dict[Index, list[Index]] = {}
+            for row, col in groups:
+                parents.setdefault((row // 2, col // 2), []).append((row, col))
+            self._families.append(list(parents.items()))
+            found = job.map(f"merge-{level}", partial(levels.merge, level), self._families[-1])
+            levels.discard(f"elements/{level}")
+            groups = dict(zip(parents, found, strict=True)) if side > 1 else {}
+            side = -(-side // 2)
+        return joined
+
+    def _climb(self, job: Job, solve: str) -> np.ndarray:
+        """Substitute forward; return a bound on each solution, in posterior sds.
+
+        A pixel's value is a combination, of length one sd, of the swept loads of the groups that
+        hold it: one at each level.
+        """
+        energy: np.ndarray | float = 0.0
+        for level, families in enumerate(self._families):
+            sweep = partial(self._levels.sweep_up, solve, level)
+            energy = energy + reduce(np.maximum, job.map(f"{solve}-up-{level}", sweep, families))
+        return np.atleast_1d(np.sqrt(energy))
+
+    def _descend(self, job: Job, solve: str, variance: bool) -> None:
+        for level in reversed(range(len(self._families))):
+            top = level == len(self._families) - 1
+            sweep = partial(self._levels.sweep_down, solve, level, variance, top)
+            job.map(f"{solve}-down-{level}", sweep, self._families[level])
