@@ -10,6 +10,7 @@ from .models.intrinsic import Intrinsic
 from .models.labels import GUM, Potts
 from .models.stencil import Stencil
 from .observations.given import Averages, Constraint, Points
+from .operations.exceedance import exceedance
 from .operations.fill import fill
 from .operations.fit import fit
 from .operations.grid import grid
@@ -19,8 +20,8 @@ from .operations.regularize import regularize
 from .operations.sample import sample
 from .operations.segment import segment
 from .operations.simulate import simulate
-from .operations.summaries import exceedance, zonal
 from .operations.validate import validate
+from .operations.zonal import zonal
 
 __all__ = [  # noqa: RUF022  (the order of the manual)
     "open_raster",

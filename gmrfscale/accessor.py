@@ -4,10 +4,13 @@ from collections.abc import Callable
 from functools import partial, update_wrapper
 from importlib import import_module
 from inspect import signature
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _OPERATIONS = (
     "fill",
@@ -51,7 +54,7 @@ class Accessor:
     def __dir__(self) -> list[str]:
         return sorted([*_OPERATIONS, "simulate", "grid", "plot"])
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw a result and return the matplotlib Figure. A large raster is thinned."""
         from gmrfscale.plot import plot
 
@@ -65,7 +68,7 @@ class TableAccessor:
     def __init__(self, table: pd.DataFrame) -> None:
         self._table = table
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw a result and return the matplotlib Figure."""
         from gmrfscale.plot import plot
 

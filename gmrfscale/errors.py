@@ -1,6 +1,7 @@
 """Errors and warnings. Each message names the cause and the remedy."""
 
 import math
+import re
 from numbers import Integral, Real
 from typing import Any
 
@@ -70,3 +71,8 @@ def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     """Refuse a `value` that is not among `choices`."""
     if not any(isinstance(value, str | Real | None) and value == choice for choice in choices):
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def redact(text: str) -> str:
+    """Remove passwords and signed queries from any URL in `text`."""
+    return re.sub(r"(://[^\s?]*)\?\S*", r"\1", re.sub(r"://[^/\s]*@", "://", text))

@@ -9,6 +9,9 @@ import numpy as np
 Index = tuple[int, int]
 Shape = tuple[int, int]
 
+# The side of the blocks that sums run over. It is fixed, so that they do not depend on the tiling.
+BLOCK = 512
+
 
 class Window(NamedTuple):
     """Rows ``top:bottom`` and columns ``left:right``.
@@ -40,6 +43,11 @@ class Window(NamedTuple):
         """Return the part shared with a window that this one meets."""
         top, left = max(self.top, other.top), max(self.left, other.left)
         return Window(top, min(self.bottom, other.bottom), left, min(self.right, other.right))
+
+    def parts(self, size: int) -> list["Window"]:
+        """Cut the window into squares of this side from its top left corner, in reading order."""
+        corners = product(range(self.top, self.bottom, size), range(self.left, self.right, size))
+        return [Window(top, top + size, left, left + size).overlap(self) for top, left in corners]
 
     def within(self, outer: "Window") -> tuple[slice, slice]:
         """Return the slices that cut this window from an array that covers `outer`."""
@@ -87,3 +95,8 @@ class Tiling:
         """Return the tiles that meet a window inside the raster."""
         rows = range(window.top // self.size, -(-window.bottom // self.size))
         return list(product(rows, range(window.left // self.size, -(-window.right // self.size))))
+
+
+def block_windows(shape: Shape, size: int = BLOCK) -> list[Window]:
+    """Return the windows of all the blocks of a raster, in reading order."""
+    return Window(0, shape[0], 0, shape[1]).parts(size)

@@ -45,7 +45,8 @@ def _scale_tile(source, target, factor, gate, index):
 def toy(run, factor, note, total):
     """Multiply a raster by a number."""
     from gmrfscale.engine.job import start_job
-    from gmrfscale.engine.plan import Plan, choose_plan
+    from gmrfscale.engine.plan import Plan
+    from gmrfscale.engine.planning import choose_plan
     from gmrfscale.io.raster import as_raster
     from gmrfscale.windows import Tiling
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+import gmrfscale as gs
 from gmrfscale.cli.field_options import solution_lines
 from gmrfscale.errors import InputError
 
@@ -37,7 +38,6 @@ def command(folder: Path | None, plot: str | None, overwrite: bool) -> None:
     from gmrfscale.io.destination import check_destination, resolve
     from gmrfscale.io.save import save
     from gmrfscale.operations.demo import clouded, jacksboro
-    from gmrfscale.operations.fill import fill
     from gmrfscale.plot.fill import draw
 
     if plot and not plot.lower().endswith(".png"):
@@ -52,7 +52,7 @@ def command(folder: Path | None, plot: str | None, overwrite: bool) -> None:
         "Filling {:,} hidden pixels of the Jacksboro elevation model ({} x {}) in tiles of {}.\n"
         "The first run also compiles the kernels.".format(hidden.sum(), *truth.shape, _TILE)
     )
-    result = fill(cloudy, tile=_TILE)
+    result = gs.fill(cloudy, tile=_TILE)
     error = (result.posterior_mean - truth).values[hidden]
     inside = np.abs(error) <= 1.96 * np.sqrt(result.posterior_variance.values[hidden])
     for name, raster in zip(_FILES, (cloudy, truth, result), strict=False):

@@ -1,14 +1,21 @@
 """The options that choose a likelihood or a method, and the lines that report on them."""
 
 import json
-from collections.abc import Callable
 from typing import Any
 
 import click
 
-from gmrfscale.cli.field_options import field_keywords, number_or_name, point_lines, solution_lines
-
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+from gmrfscale.cli.field_options import (
+    Decorator,
+    draw_options,
+    field_keywords,
+    field_options,
+    number_or_name,
+    observation_options,
+    point_lines,
+    solution_lines,
+    together,
+)
 
 _COUNTS = (
     click.option(
@@ -29,16 +36,7 @@ _METHODS = (
 )
 
 
-def _adding(options: tuple[Decorator, ...]) -> Decorator:
-    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
-
-
-count_options, method_options = _adding(_COUNTS), _adding(_METHODS)
+count_options, method_options = together(*_COUNTS), together(*_METHODS)
 
 
 def count_keywords(options: dict[str, Any]) -> dict[str, Any]:
@@ -75,3 +73,10 @@ def summary_lines(attrs: dict[str, Any]) -> list[str]:
             for name, found in parameters.items()
         ]
     return lines
+
+
+def posterior_options(size: int) -> Decorator:
+    """Add the options of a command on posterior draws, with this default for ``--size``."""
+    return together(
+        draw_options(size), field_options, observation_options, count_options, method_options
+    )

@@ -29,7 +29,6 @@ _OPTIONS = (
     _MODEL,
     click.option(
         "--noise",
-        default="0",
         metavar="SD",
         help="The observations' standard deviation: a number, a raster, or 'fit'. Default: 0.",
     ),
@@ -75,7 +74,7 @@ _OBSERVATION_OPTIONS = (
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
-def _together(*options: Decorator) -> Decorator:
+def together(*options: Decorator) -> Decorator:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         for option in reversed(options):
             command = option(command)
@@ -85,10 +84,10 @@ def _together(*options: Decorator) -> Decorator:
 
 
 # `field_keywords` turns the values of these into the functions' keywords.
-field_options = _together(*_OPTIONS)
-data_options = _together(*_OPTIONS[1:-1])
-observation_options = _together(*_OBSERVATION_OPTIONS)
-grid_options = _together(*_POINT_OPTIONS, _MODEL, *_MEAN_OPTIONS, _CONSTRAINT)
+field_options = together(*_OPTIONS)
+data_options = together(*_OPTIONS[1:-1])
+observation_options = together(*_OBSERVATION_OPTIONS)
+grid_options = together(*_POINT_OPTIONS, _MODEL, *_MEAN_OPTIONS, _CONSTRAINT)
 
 
 def draw_options(size: int) -> Decorator:
@@ -154,8 +153,10 @@ def field_keywords(options: dict[str, Any]) -> dict[str, Any]:
     """Return a command's options as the keywords of its function."""
     if "points" in options:
         options = _observation_keywords(options)
+    options = dict(options)
+    if (noise := options.pop("noise")) is not None:
+        options["noise"] = number_or_name(noise)
     return options | {
-        "noise": number_or_name(options["noise"]),
         "covariates": named_files(options["covariates"]),
         "log": options["log"] or None,
     }

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+import gmrfscale as gs
 from gmrfscale.cli.family_options import count_options, keywords, method_options, summary_lines
 from gmrfscale.cli.field_options import field_options, observation_options
 from gmrfscale.cli.options import job_command
@@ -34,13 +35,12 @@ from gmrfscale.errors import InputError
 def command(run: Run, dtype: str | None, **options: Any) -> Outcome:
     """Fill gaps and remove noise, with a variance for every pixel."""
     from gmrfscale.io.save import check_dtype
-    from gmrfscale.operations.fill import fill
 
     raster = run.open()
     check_dtype(raster, str(run.output), dtype)
     if dtype == "keep":
         _refuse_counts(options)
-    result = fill(raster, tile=run.tile, **keywords(options))
+    result = gs.fill(raster, tile=run.tile, **keywords(options))
     gaps, observed = result.attrs["gap_pixels"], result.attrs["observed_pixels"]
     counts = f"Pixels: {observed:,} observed, {gaps:,} in gaps ({gaps / (gaps + observed):.1%})"
     return Outcome(result, [counts, *summary_lines(result.attrs)], dtype=dtype)
@@ -50,7 +50,7 @@ def _refuse_counts(options: dict[str, Any]) -> None:
     from gmrfscale.models.base import load_model
 
     fit = options["model"] and getattr(load_model(options["model"]), "fit", None)
-    if (options["likelihood"] or (fit or {}).get("likelihood")) in ("poisson", "binomial"):
+    if (options["likelihood"] or (fit and fit.counts)) in ("poisson", "binomial"):
         raise InputError(
             "--dtype keep would round a rate or a probability to the type of the counts. "
             "Leave it out."

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+import gmrfscale as gs
 from gmrfscale.cli.family_options import count_options, keywords
 from gmrfscale.cli.field_options import data_options
 from gmrfscale.cli.options import job_command
@@ -32,13 +33,12 @@ _FAMILIES = ["matern", "two-scale", "matern3", "intrinsic1", "intrinsic2"]
 @count_options
 def command(run: Run, **options: Any) -> Outcome:
     """Choose a model for a raster, and write it as JSON."""
-    from gmrfscale.operations.fit import fit
 
     options = keywords(options)
     if run.plot and options["likelihood"] not in (None, "gaussian"):
         raise InputError("A fit to counts has no picture. Give --plot to gmrfscale fill instead.")
     raster = run.open()
-    model = fit(raster, tile=run.tile, **options)
+    model = gs.fit(raster, tile=run.tile, **options)
     # The warnings have been printed already.
     lines = [line for line in str(model).splitlines() if not line.startswith("  warning ")]
     return Outcome(model.to_dict(), lines, picture=partial(_draw, raster, model, run.tile, options))
@@ -48,5 +48,5 @@ def _draw(raster: Any, model: Any, tile: int | None, options: dict[str, Any]) ->
     from gmrfscale.operations.validate import compare_moments
     from gmrfscale.plot.validate import draw_moments
 
-    field = {name: options[name] for name in ("noise", "domain", "covariates")}
+    field = {name: options[name] for name in ("noise", "domain", "covariates") if name in options}
     return draw_moments(compare_moments(raster, model, tile, **field), repr(model))

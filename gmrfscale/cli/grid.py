@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+import gmrfscale as gs
 from gmrfscale.cli.field_options import (
     constraints,
     grid_options,
@@ -44,8 +45,6 @@ def command(run: Run, at: str | None, predictions: str | None, **options: Any) -
     """Krige points onto a grid, or downscale a coarser raster given in their place."""
     from gmrfscale.io.paths import Location
     from gmrfscale.observations.given import Averages
-    from gmrfscale.operations.grid import grid
-    from gmrfscale.operations.predict import predict
 
     sites = _sites(at, predictions, options)
     noise = options.pop("noise")
@@ -58,8 +57,8 @@ def command(run: Run, at: str | None, predictions: str | None, **options: Any) -
         "covariates": named_files(options["covariates"]),
         "log": options["log"] or None,
     }
-    result = grid(source, noise=noise, tile=run.tile, **options)
-    files = {predictions: predict(result, sites).rename_axis("row")} if sites else {}
+    result = gs.grid(source, noise=noise, tile=run.tile, **options)
+    files = {predictions: gs.predict(result, sites).rename_axis("row")} if sites else {}
     return Outcome(result, _summary(result), files)
 
 

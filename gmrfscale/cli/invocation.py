@@ -11,7 +11,7 @@ from typing import Any
 from gmrfscale._version import __version__
 from gmrfscale.cli.run import Run
 from gmrfscale.engine.checkpoint import fingerprint
-from gmrfscale.io.paths import redact
+from gmrfscale.errors import redact
 
 
 @dataclass(frozen=True)

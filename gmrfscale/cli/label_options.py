@@ -1,10 +1,10 @@
 """The options and the outputs that `segment` and `regularize` share."""
 
-from collections.abc import Callable
 from typing import Any
 
 import click
 
+from gmrfscale.cli.field_options import together
 from gmrfscale.cli.options import OutputFile
 from gmrfscale.cli.run import Outcome
 from gmrfscale.errors import InputError
@@ -41,10 +41,7 @@ _OPTIONS = (
 )
 
 
-def label_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+label_options = together(*_OPTIONS)
 
 
 def label_keywords(options: dict[str, Any]) -> dict[str, Any]:

@@ -40,7 +40,7 @@ class _Verbs(click.Group):
 
 
 def _say(message: str) -> None:
-    from gmrfscale.io.paths import redact
+    from gmrfscale.errors import redact
 
     click.echo(redact(message), err=True)
 

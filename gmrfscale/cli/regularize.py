@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+import gmrfscale as gs
 from gmrfscale.cli.label_options import label_keywords, label_options, label_outcome
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
@@ -21,10 +22,9 @@ from gmrfscale.errors import InputError
 @label_options
 def command(run: Run, **options: Any) -> Outcome:
     """Turn any classifier's probabilities, one band a class, into a smooth map."""
-    from gmrfscale.operations.regularize import regularize
 
     keywords = label_keywords(options)
-    return label_outcome(regularize(_open(run), tile=run.tile, **keywords), options, {})
+    return label_outcome(gs.regularize(_open(run), tile=run.tile, **keywords), options, {})
 
 
 def _open(run: Run) -> Any:

@@ -21,11 +21,11 @@ from gmrfscale.engine.memory import format_size
 from gmrfscale.engine.placement import DryRun, Placement, Resources
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.progress import LogLines, default_progress, log
-from gmrfscale.errors import GmrfWarning, InputError, JobError
+from gmrfscale.errors import GmrfWarning, InputError, JobError, redact
 from gmrfscale.io.destination import resolve
-from gmrfscale.io.paths import redact
 
 REPORT_VERSION = 1
+_WRITING_PASSES = 3
 _STATUS = {0: "finished", 1: "crashed", 2: "refused", 3: "failed"}
 
 
@@ -73,8 +73,8 @@ class _Runner:
             rows = {
                 "tiles": f"{plan.tiles:,} of {plan.tile} x {plan.tile} pixels",
                 "levels": f"{plan.levels}",
-                "passes": f"up to {plan.passes:,}",
-                "tasks": f"up to {plan.tasks:,}",
+                "passes": f"about {plan.passes:,}",
+                "tasks": f"about {plan.tasks:,}",
                 "memory per worker": f"up to {format_size(self._predicted_peak(plan))}",
                 "scratch space": f"up to {format_size(plan.scratch_bytes)}",
             } | rows
@@ -88,6 +88,13 @@ class _Runner:
         self.report["resumed"] = resumed
         if checkpoint is not None and resumed:
             log(f"Resuming from {redact(checkpoint.url)}")
+            if checkpoint.migrate():
+                warnings.warn(
+                    "The checkpoint was made by another revision of the algorithm. Its copy of the "
+                    "input and any fitted model are kept, and the rest is computed again.",
+                    GmrfWarning,
+                    stacklevel=1,
+                )
         outcome = None
         try:
             with use_job(self._job(checkpoint)), explained():
@@ -141,6 +148,7 @@ class _Runner:
 
     def _start(self, plan: Plan) -> None:
         if self.placement.plan is None:
+            plan = dataclasses.replace(plan, passes=plan.passes + _WRITING_PASSES)
             self.placement.start(plan)
             if plan.tiles > 1:
                 tiles = f"{plan.tiles:,} tiles of {plan.tile}"

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+import gmrfscale as gs
 from gmrfscale.cli.label_options import label_keywords, label_options, label_outcome
 from gmrfscale.cli.options import OutputFile, job_command
 from gmrfscale.cli.run import Outcome, Run
@@ -44,10 +45,9 @@ def _priors(text: str | None) -> Any:
 @label_options
 def command(run: Run, save_model: str | None, priors: str | None, **options: Any) -> Outcome:
     """Classify a scene, with or without training data, and give class probabilities."""
-    from gmrfscale.operations.segment import segment
 
     keywords = label_keywords(options)
-    result = segment(run.open(), priors=_priors(priors), tile=run.tile, **keywords)
+    result = gs.segment(run.open(), priors=_priors(priors), tile=run.tile, **keywords)
     model = result.attrs["model"]
     if len(model) > _LONGEST_ATTRIBUTE:
         del result.attrs["model"]

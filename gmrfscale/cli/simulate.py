@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+import gmrfscale as gs
 from gmrfscale.cli.field_options import draw_options, solution_lines
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
@@ -36,9 +37,8 @@ def command(
     """Draw random fields from the model in a JSON file."""
     if (shape is None) == (like is None):
         raise InputError("Give the grid in one way: --shape ROWS COLUMNS, or --like FILE.")
-    from gmrfscale.operations.simulate import simulate
 
-    result = simulate(run.input, shape or like, tile=run.tile, **options)
+    result = gs.simulate(run.input, shape or str(like), tile=run.tile, **options)
     attrs, (rows, cols) = result.attrs, result.shape[-2:]
     lines = [f"Draws: {attrs['size']} of {rows} x {cols}, by {attrs['method']}"]
     lines += solution_lines(attrs)

@@ -4,8 +4,12 @@ from typing import Any
 
 import click
 
-from gmrfscale.cli.family_options import count_options, keywords, method_options, summary_lines
-from gmrfscale.cli.field_options import draw_options, field_options, observation_options
+import gmrfscale as gs
+from gmrfscale.cli.family_options import (
+    keywords,
+    posterior_options,
+    summary_lines,
+)
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
 
@@ -17,15 +21,10 @@ from gmrfscale.cli.run import Outcome, Run
 )
 @click.option("--zones", metavar="FILE", required=True, help="A label raster, or polygons.")
 @click.option("--zone-column", metavar="NAME", help="The column that names the polygons.")
-@draw_options(size=200)
-@field_options
-@observation_options
-@count_options
-@method_options
+@posterior_options(size=200)
 def command(run: Run, **options: Any) -> Outcome:
     """Tabulate zones' means and totals, with their sd, as CSV or Parquet."""
-    from gmrfscale.operations.summaries import zonal
 
-    table = zonal(run.open(), tile=run.tile, **keywords(options))
+    table = gs.zonal(run.open(), tile=run.tile, **keywords(options))
     counts = f"Zones: {table['zone'].nunique():,}; draws: {options['size']}"
     return Outcome(table, [counts, *summary_lines(table.attrs)])

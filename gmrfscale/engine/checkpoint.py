@@ -12,6 +12,11 @@ from gmrfscale.engine.store import FileStore, is_local, locate, write_whole, wri
 from gmrfscale.errors import InputError
 
 FORMAT_VERSION = 1
+# Records match by the name of their pass and their index. Raise this whenever a pass changes its
+# name, its order or the meaning of its records.
+REVISION = 1
+# What `Job.once` keeps under these names is a model's JSON form, which every revision reads.
+_DURABLE = ("model", "classifier")
 
 _MANIFEST = "checkpoint.json"
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
@@ -97,8 +102,30 @@ class Checkpoint:
         if is_local(fs):
             with writing(self.url):
                 fs.makedirs(path, exist_ok=True)
-        self._write({"open": True, **self._identity, "outputs": {}})
+        self._write({"open": True, **self._identity, "outputs": {}, "revision": REVISION})
         return False
+
+    def migrate(self) -> bool:
+        """Drop the records that another revision made, and return whether there was one.
+
+        The staged inputs and the fitted models stay.
+        """
+        if self._manifest.get("revision", 0) == REVISION:
+            return False
+        fs, root = locate(self.store.url)
+        fs.invalidate_cache()
+        folders = {path: path[len(root) + 1 :].rpartition("/")[0] for path in fs.find(root)}
+        marks = {name for name in folders.values() if name.endswith("@staged")}
+        kept = marks | {name.removeprefix("done/").removesuffix("@staged") for name in marks}
+        # A copy that was cut short has no mark yet.
+        kept |= {name for name in folders.values() if name.split("/")[2:] == ["values"]}
+        kept |= {name for name in folders.values() if name.rpartition("/")[2] in _DURABLE}
+        with writing(self.url):
+            for path, folder in folders.items():
+                if folder not in kept:
+                    fs.rm_file(path)
+        self._write(self._manifest | {"revision": REVISION})
+        return True
 
     def has_written(self, output: str) -> bool:
         """Whether this output is still as an earlier run of this job left it."""

@@ -22,11 +22,11 @@ import numpy as np
 from gmrfscale.engine.executors import Cluster, Executor, Inline, LocalScheduler, current_executor
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.progress import Progress, default_progress
-from gmrfscale.engine.sources import ArraySource, Source, StoredArray, lazy_array
+from gmrfscale.engine.sources import ArraySource, Reader, Source, StoredArray, lazy_array
 from gmrfscale.engine.staging import block_groups, copy_blocks, staging_tiling
 from gmrfscale.engine.store import FileStore, MemoryStore, Store, plain
 from gmrfscale.engine.threads import single_threaded
-from gmrfscale.windows import Index, Tiling, Window
+from gmrfscale.windows import BLOCK, Index, Shape, Tiling
 
 T = TypeVar("T")
 
@@ -135,6 +135,14 @@ class Job:
         """Name an array in the scratch store, for a pass to write tile by tile."""
         return StoredArray(self.store, self.key(name), tiling, np.dtype(dtype), leading)
 
+    def compute(
+        self, name: str, read: Reader, shape: Shape, leading: tuple[int, ...] = ()
+    ) -> StoredArray:
+        """Run one pass that stores ``read(window)`` for every block of a raster."""
+        array = self.array(name, Tiling(shape, BLOCK), float, leading)
+        self.map(name, partial(_store_tile, read, array), array.tiling.indices())
+        return array
+
     def stage(self, name: str, array: Any) -> Source:
         """Make a NumPy or Dask array readable by window from every task.
 
@@ -172,20 +180,14 @@ class Job:
         self.remember(f"{name}@staged", True)
 
     def result(
-        self,
-        read: Callable[[Window], np.ndarray],
-        tiling: Tiling,
-        dtype: Any,
-        leading: tuple[int, ...] = (),
-        *,
-        lazy: bool,
+        self, read: Reader, tiling: Tiling, dtype: Any, leading: tuple[int, ...] = (), *, lazy: bool
     ) -> Any:
         """Return the array whose tiles are ``read(window)``, as a Dask array or in memory."""
         if lazy:
             return lazy_array(read, tiling, dtype, leading)
         whole, indices = np.empty((*leading, *tiling.shape), dtype), tiling.indices()
 
-        def copy(read: Callable[[Window], np.ndarray], index: Index) -> None:
+        def copy(read: Reader, index: Index) -> None:
             window = tiling.window(index)
             whole[(..., *window.slices)] = read(window)
 
@@ -206,7 +208,7 @@ class Job:
         return whole
 
 
-def _store_tile(read: Callable[[Window], np.ndarray], target: StoredArray, index: Index) -> None:
+def _store_tile(read: Reader, target: StoredArray, index: Index) -> None:
     target.write(index, read(target.tiling.window(index)))
 
 

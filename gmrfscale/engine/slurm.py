@@ -20,13 +20,7 @@ from typing import Any
 from distributed import Security
 from distributed.utils import get_ip_interface
 
-from gmrfscale.engine.cluster import (
-    LOOPBACK,
-    connect,
-    scheduler_address,
-    wait_for,
-    worker_settings,
-)
+from gmrfscale.engine.cluster import LOOPBACK, connect, scheduler_address, wait_for, worker_settings
 from gmrfscale.engine.memory import machine_memory
 from gmrfscale.engine.store import write_whole, writing
 from gmrfscale.errors import InputError, JobError

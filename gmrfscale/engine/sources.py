@@ -12,6 +12,8 @@ from gmrfscale.engine.store import FileStore, Store
 from gmrfscale.engine.threads import single_threaded
 from gmrfscale.windows import Index, Tiling, Window
 
+Reader = Callable[[Window], np.ndarray]
+
 _PANELS = 8
 _NARROWEST_PANEL = 64
 
@@ -23,7 +25,7 @@ class Source(Protocol):
         """Return a new C-ordered array; columns outside the raster wrap around."""
 
 
-def _read_wrapped(read: Callable[[Window], np.ndarray], window: Window, width: int) -> np.ndarray:
+def _read_wrapped(read: Reader, window: Window, width: int) -> np.ndarray:
     if window.left >= 0 and window.right <= width:
         return read(window)
     parts = []
@@ -141,12 +143,7 @@ class StoredArray:
             yield piece, np.moveaxis(flat.reshape(rows, *self.leading, cols), 0, -2)
 
 
-def lazy_array(
-    read: Callable[[Window], np.ndarray],
-    tiling: Tiling,
-    dtype: Any,
-    leading: tuple[int, ...] = (),
-) -> Any:
+def lazy_array(read: Reader, tiling: Tiling, dtype: Any, leading: tuple[int, ...] = ()) -> Any:
     """Return a Dask array whose chunks are ``read(window)``, one for each tile."""
     import dask.array
 
@@ -159,8 +156,6 @@ def lazy_array(
     )
 
 
-def _read_block(
-    read: Callable[[Window], np.ndarray], tiling: Tiling, block_id: Any = None
-) -> np.ndarray:
+def _read_block(read: Reader, tiling: Tiling, block_id: Any = None) -> np.ndarray:
     with single_threaded():
         return read(tiling.window(block_id[-2:]))

@@ -21,7 +21,7 @@ import fsspec
 import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
-from gmrfscale.errors import InputError, JobError
+from gmrfscale.errors import InputError, JobError, redact
 
 _MAGIC = b"gmrfrec1"
 _ALIGN = 64
@@ -123,11 +123,12 @@ class MemoryStore:
 def locate(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     """Return the file system and the full path of a local path or an fsspec URL."""
     if "://" not in url:
-        return LocalFileSystem(), Path(url).expanduser().absolute().as_posix()
+        return LocalFileSystem(), os.path.abspath(os.path.expanduser(url))
     try:
         return fsspec.core.url_to_fs(url)
     except (ImportError, ValueError) as error:
-        raise InputError(f"{url} cannot be reached: {error}.") from None
+        hint = " Install gmrfscale[s3]." if url.startswith("s3") else ""
+        raise InputError(redact(f"Cannot use the URL {url} ({error}).{hint}")) from None
 
 
 def is_local(fs: fsspec.AbstractFileSystem) -> bool:
@@ -153,7 +154,7 @@ def write_whole(url: str, content: bytes) -> None:
     fs, path = locate(url)
     with writing(url):
         if is_local(fs):
-            _write_atomically(Path(path), [content])
+            write_atomically(Path(path), [content])
         else:
             fs.pipe_file(path, content)
 
@@ -182,8 +183,7 @@ class FileStore:
             if self.remote:
                 self._fs.pipe_file(path, b"".join(parts))
             else:
-                Path(path).parent.mkdir(parents=True, exist_ok=True)
-                _write_atomically(Path(path), parts)
+                write_atomically(Path(path), parts)
 
     def load(self, key: str) -> Any:
         path = f"{self._root}/{key}"
@@ -232,7 +232,9 @@ class FileStore:
             ) from None
 
 
-def _write_atomically(path: Path, parts: list[Any]) -> None:
+def write_atomically(path: Path, parts: list[Any]) -> None:
+    """Write a local file under another name, and then move it into place."""
+    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:

@@ -7,19 +7,16 @@ those cells are too wide for the field's range, the sample is a few windows of n
 import math
 from dataclasses import replace
 from functools import partial
-from itertools import product
 
 import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.fitting.mean import Mean
-from gmrfscale.inference.slices import Layer
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.observations.counts import counts_of, read_counts, totals
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.observations.statistics import BLOCK
 from gmrfscale.solvers.laplace import Cells
-from gmrfscale.windows import Tiling, Window
+from gmrfscale.windows import BLOCK, Tiling, Window
 
 MAX_CELLS = 40_000
 _WINDOWS = 4
@@ -32,16 +29,16 @@ _COUNTS, _SIZES, _DOMAIN, _OBSERVED, _REGRESSORS = range(5)
 class CountSampler:
     """Reads the overview of some slices, and then any finer sample. `total` is over them all."""
 
-    def __init__(self, job: Job, layers: list[Layer], model: GaussianModel) -> None:
-        data = layers[0].data
+    def __init__(self, job: Job, slices: list[ObservedSlice], model: GaussianModel) -> None:
+        data = slices[0]
         self.likelihood = counts_of(data).likelihood
-        self.total = np.sum([totals(job, layer.data) for layer in layers], axis=0)
-        found = replace(layers[0].found, mean=self.likelihood.level(*self.total))
-        self._job, self._mean = job, Mean.of(data, model, found)
-        richest = sorted(layers, key=lambda layer: -layer.found.observed)
+        self.total = np.sum([totals(job, each) for each in slices], axis=0)
+        found = data.statistics._replace(mean=self.likelihood.level(*self.total))
+        self._job, self._mean = job, Mean.of(replace(data, statistics=found), model)
+        richest = sorted(slices, key=lambda each: -each.statistics.observed)
         rows, cols = data.shape
         count = max(_WINDOWS, MAX_CELLS // (rows * cols))
-        self._slices = [layer.data for layer in richest[:count]]
+        self._slices = richest[:count]
         budget = MAX_CELLS // len(self._slices)
         self.widest = max(1, math.isqrt(rows * cols // budget))
         while -(-rows // self.widest) * -(-cols // self.widest) > budget:
@@ -90,13 +87,9 @@ class CountSampler:
 
     def _sums(self, data: ObservedSlice, window: Window, step: int) -> np.ndarray:
         side = step * -(-BLOCK // step)
-        tops, lefts = range(window.top, window.bottom, side), range(window.left, window.right, side)
-        blocks = [
-            Window(top, top + side, left, left + side).overlap(window)
-            for top, left in product(tops, lefts)
-        ]
+        blocks, across = window.parts(side), Tiling(window.shape, side).counts[1]
         sums = self._job.map("cells", partial(_block_sums, data, self._mean, step), blocks)
-        return np.block([sums[n : n + len(lefts)] for n in range(0, len(sums), len(lefts))])
+        return np.block([sums[n : n + across] for n in range(0, len(sums), across)])
 
 
 def _block_sums(data: ObservedSlice, mean: Mean, step: int, window: Window) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.fitting.families import Space
+from gmrfscale.fitting.search import Newton, minimise
 from gmrfscale.fitting.trials import Trials
 from gmrfscale.solvers.holdout import Holdout
 from gmrfscale.solvers.patch import Candidate
@@ -81,16 +82,24 @@ class CrossValidation:
         return self._scaled(point, change)
 
     def refine(self, point: Tried, home: np.ndarray) -> Tried:
-        """Take a few steps downhill, held lightly to the vector `home`."""
-        for _ in range(_ROUNDS):
-            move, before = self._move(point, home), _penalised(point, home)
-            if np.abs(move).max() < _PROBE:
-                break
-            steps = (self._at(point.space, point.x + share * move) for share in (1, 0.3))
-            point = next((step for step in steps if _penalised(step, home) < before), point)
-            if before - _penalised(point, home) < _LEAST_GAIN:
-                break
-        return point
+        """Return the point after a few steps of Fisher scoring, penalised for leaving `home`."""
+        seen = {point.x.tobytes(): point}
+
+        def at(x: np.ndarray) -> Tried:
+            if x.tobytes() not in seen:
+                seen[x.tobytes()] = self._at(point.space, x)
+            return seen[x.tobytes()]
+
+        # Each point has been moved to its best amplitude, and a step starts from there.
+        newton = Newton(lambda x: at(x).x + self._move(at(x), home) - x, _ROUNDS, _PROBE)
+        best = minimise(
+            lambda points: [_penalised(at(x), home) for x in points],
+            point.x,
+            point.space.bounds,
+            tolerance=_LEAST_GAIN,
+            newton=newton,
+        )
+        return at(best.x)
 
     def finish(self, point: Tried, home: np.ndarray) -> Tried:
         """Take a last step, erring on the side that costs less.

@@ -13,9 +13,11 @@ from itertools import combinations, product
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
-from scipy.optimize import minimize, nnls
+from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
+
+from gmrfscale.fitting.search import minimise
 
 LogDensity = Callable[[np.ndarray], float]
 
@@ -47,14 +49,15 @@ def explore(
     log_density: LogDensity, start: np.ndarray, bounds: np.ndarray, widest: float
 ) -> Design:
     """Find the mode within `bounds` and lay the design round it. No sd exceeds `widest`."""
-    best = minimize(
-        lambda x: -log_density(x),
-        np.clip(start, *bounds.T),
-        method="COBYQA",
-        bounds=bounds,
-        options={"initial_tr_radius": 0.3, "final_tr_radius": 0.003, "maxfev": 100 * len(start)},
+    best = minimise(
+        lambda points: [-log_density(x) for x in points],
+        start,
+        bounds.T,
+        tolerance=1e-4,
+        size=10,
+        nudge=1e-3,
     )
-    mode, peak = best.x, log_density(best.x)
+    mode, peak = best.x, -best.cost
 
     def drop(offset: np.ndarray) -> float:
         return peak - log_density(mode + offset)
@@ -67,7 +70,10 @@ def explore(
     drops = (drops - drops.min()).clip(max=4 * _DEEPEST_DROP)
     weights = _reduce(nodes @ axes.T, np.exp(-drops))
     cloud, masses = _refine(nodes, drops)
-    points, complete = mode + nodes[weights > 0] @ axes.T, best.success and len(nodes) < _MAX_NODES
+    points, complete = (
+        mode + nodes[weights > 0] @ axes.T,
+        best.converged and len(nodes) < _MAX_NODES,
+    )
     return Design(mode, points, weights[weights > 0], mode + cloud @ axes.T, masses, bool(complete))
 
 

@@ -10,8 +10,7 @@ from gmrfscale.engine.job import Job
 from gmrfscale.errors import InputError
 from gmrfscale.models.edges import GemanMcClure
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.observations.statistics import BLOCK
-from gmrfscale.windows import Index, Tiling
+from gmrfscale.windows import Window, block_windows
 
 # Differences are counted in bins of 1/32 of an octave, from 2^-64 to 2^64.
 _BINS_AN_OCTAVE, _OCTAVES = 32, 64
@@ -21,9 +20,8 @@ _SIGMA_IN_NOISE = 0.3
 _THRESHOLD_IN_SIGMA = 2.5
 
 
-def _differences(data: ObservedSlice, tiling: Tiling, index: Index) -> np.ndarray:
+def _differences(data: ObservedSlice, core: Window) -> np.ndarray:
     """Return the histogram of a tile's differences, their sum, and the sum of their variances."""
-    core = tiling.window(index)
     window = core._replace(
         bottom=min(core.bottom + 1, data.shape[0]), right=min(core.right + 1, data.shape[1])
     )
@@ -57,11 +55,11 @@ def settle(
 
 def _spread(job: Job, slices: list[ObservedSlice]) -> tuple[float, float]:
     """Return a robust sd of the differences between observed neighbours, and the given noise."""
-    tiling = Tiling(slices[0].shape, BLOCK)
     found = np.zeros(_BINS + 2)
     for data in slices:
-        task = partial(_differences, data, tiling)
-        found += job.fold("differences", task, tiling.indices(), add, batch=4)
+        found += job.fold(
+            "differences", partial(_differences, data), block_windows(data.shape), add, batch=4
+        )
     counts, (total, variance) = found[:_BINS].cumsum(), found[_BINS:]
     if not counts[-1]:
         raise InputError(

@@ -34,7 +34,7 @@ Stretch = tuple[float, float]
 
 
 def pixel_stretch(grid: Grid) -> Stretch:
-    """Return log(ratio) (cos, sin)(2 angle) of a field that is isotropic in map units."""
+    """Return log(ratio) (cos, sin)(2 angle) of a field whose ranges are equal in map units."""
     if grid.transform is None:
         return 0.0, 0.0
     a, b, _, d, e, _ = grid.transform[:6]
@@ -44,12 +44,22 @@ def pixel_stretch(grid: Grid) -> Stretch:
     return (size * math.cos(2 * angle), size * math.sin(2 * angle)) if size > 1e-3 else (0.0, 0.0)
 
 
+def ground_stretch(grid: Grid) -> Stretch:
+    """Return the same for an isotropic field: one whose ranges are equal on the ground."""
+    height, width = grid.pixel_size
+    if grid.geographic:
+        latitude = grid.to_map(grid.shape[0] / 2, grid.shape[1] / 2)[1]
+        width *= max(math.cos(math.radians(latitude)), 0.2)
+    return math.log(height / width), 0.0
+
+
 @dataclass(frozen=True)
 class Space:
     """One family's models for a raster `extent` pixels long.
 
     `stretch` is the anisotropy that the pixels' shape gives; a fitted one adds to it. The
-    amplitude is `unit` times the exponential of the first number, in blocks of `block` pixels.
+    amplitude is `unit` times the exponential of the first number, in blocks of `block` pixels;
+    with a `block` of 0 it is sigma. `amplitudes` bounds that number.
     """
 
     family: str
@@ -59,6 +69,7 @@ class Space:
     stretch: Stretch = (0.0, 0.0)
     anisotropy: bool = False
     noise: bool = False
+    amplitudes: tuple[float, float] = (-30.0, 30.0)
 
     @property
     def lengths(self) -> int:
@@ -74,7 +85,7 @@ class Space:
     @property
     def bounds(self) -> np.ndarray:
         """Return the least vector and the greatest."""
-        limits = [(-30.0, 30.0)]
+        limits = [self.amplitudes]
         if self.lengths:
             longest = min(max(8.0 * self.extent, 32.0), _LONGEST[self.family])
             if self.lengths == 2:
@@ -119,6 +130,6 @@ class Space:
 
     def candidate(self, x: np.ndarray) -> Candidate:
         shape, amplitude = self.shape(x), self.unit * math.exp(x[0])
-        sigma = amplitude / math.sqrt(variance_within(shape, self.block))
+        sigma = amplitude / math.sqrt(variance_within(shape, self.block) if self.block else 1)
         noise = amplitude * math.exp(x[-1]) if self.noise else 0.0
         return Candidate(replace(shape, sigma=sigma), noise)  # type: ignore[call-arg]

@@ -6,11 +6,11 @@ free.
 """
 
 import math
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Protocol
+from functools import cached_property, lru_cache
+from typing import Any, cast
 
 import numpy as np
 from scipy import linalg, special
@@ -21,10 +21,14 @@ from gmrfscale.observations.averages import AverageOperator
 from gmrfscale.observations.blur import BlurOperator
 from gmrfscale.observations.points import PointOperator, corners, nearest
 from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.solvers.cholesky import SingularError
+from gmrfscale.solvers.likelihood import Evidence
+from gmrfscale.solvers.patch import Candidate
 from gmrfscale.windows import Tiling, Window
 
 Fittable = PointOperator | AverageOperator | BlurOperator
 
+_JITTER = 1e-10
 _TORUS = 64
 _CELLS_A_SIDE = 15
 _REGULAR_GROUPS = 8
@@ -62,24 +66,43 @@ class Group:
     def freedom(self) -> int:
         return self.values.size - self.basis.shape[1]
 
-    def score(self, covariance: np.ndarray) -> tuple[float, float]:
-        """Return the log-determinant and the misfit. Only the lower triangle is read."""
-        factor = linalg.cholesky(covariance, lower=True, check_finite=False)
-        columns = np.column_stack([self.basis, self.residuals])
-        white = linalg.solve_triangular(factor, columns, lower=True, check_finite=False)
+    def restricted(self, covariance: np.ndarray) -> Evidence:
+        """Return the restricted likelihood. Only the lower triangle of `covariance` is read."""
+        try:
+            factor = linalg.cholesky(covariance, lower=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            raise SingularError from None
+        design = np.column_stack([self.basis, self.residuals])
+        white = linalg.solve_triangular(factor, design, lower=True, check_finite=False)
         pivots = np.abs(linalg.qr(white, mode="r", check_finite=False)[0].diagonal())
-        return 2 * (np.log(factor.diagonal()).sum() + np.log(pivots[:-1]).sum()), pivots[-1] ** 2
+        log_determinant = 2 * (np.log(factor.diagonal()).sum() + np.log(pivots[:-1]).sum())
+        return Evidence(self.freedom, log_determinant, pivots[None, -1:] ** 2)
 
 
-class Sample(Protocol):
-    """The groups of one operator. `spacing` and `extent` bound the lengths they show, in pixels."""
+class GroupLikelihood(ABC):
+    """The likelihood of one group. `spacing` and `extent` bound the lengths it shows, in pixels."""
 
-    groups: list[Group]
+    group: Group
     spacing: float
     extent: float
 
-    def covariances(self, model: ProductModel) -> Iterator[np.ndarray]:
-        """Yield each group's covariance without noise, in its lower triangle at least."""
+    @property
+    def known_noise(self) -> bool:
+        return bool(self.group.known.any())
+
+    @abstractmethod
+    def covariance(self, model: ProductModel) -> np.ndarray:
+        """Return the covariance without noise, in its lower triangle at least."""
+
+    def evidence(self, candidate: Candidate) -> Evidence:
+        covariance = self.covariance(cast(ProductModel, candidate.model))
+        errors = self.group.known + candidate.noise**2 + _JITTER * covariance[0, 0]
+        return self.group.restricted(covariance + np.diag(errors))
+
+    def without_noise(self) -> "GroupLikelihood":
+        other = copy(self)
+        other.group = replace(self.group, known=0 * self.group.known)
+        return other
 
 
 def continuous_covariance(model: ProductModel, distance: np.ndarray) -> np.ndarray:
@@ -94,36 +117,27 @@ def continuous_covariance(model: ProductModel, distance: np.ndarray) -> np.ndarr
     return shape / (2 * math.pi * model.scale)
 
 
-class Scattered:
-    """Groups of points."""
+class Scattered(GroupLikelihood):
+    """A group of points, whose covariance is that of the continuous field."""
 
-    def __init__(self, groups: list[Group], operator: PointOperator) -> None:
-        self.groups, self._blunting = groups, _BLUNTING[operator.bilinear]
-        self._lower = [np.tri(group.values.size, dtype=bool) for group in groups]
-        self._lags = []
-        for group, lower in zip(groups, self._lower, strict=True):
-            down, across = (group.places[:, :, None] - group.places[:, None])[:, lower]
-            if operator.wrap:
-                # Chords, since a covariance of the distance round a cylinder need not be valid.
-                width = operator.buckets.shape[1]
-                turns = (across / width + 0.5) % 1 - 0.5
-                across = width / math.pi * np.sin(math.pi * turns)
-            self._lags.append(np.array([across**2, down**2, -2 * across * down]))
-        self.extent = max(2.0, *(math.sqrt(lags[:2].sum(axis=0).max()) for lags in self._lags))
-        self.spacing = max(1.0, min(_spacing(group.places) for group in groups))
+    def __init__(self, group: Group, operator: PointOperator) -> None:
+        self.group, self._blunting = group, _BLUNTING[operator.bilinear]
+        self._lower = np.tri(group.values.size, dtype=bool)
+        down, across = (group.places[:, :, None] - group.places[:, None])[:, self._lower]
+        if operator.wrap:
+            # Chords, since a covariance of the distance round a cylinder need not be valid.
+            width = operator.buckets.shape[1]
+            across = width / math.pi * np.sin(math.pi * ((across / width + 0.5) % 1 - 0.5))
+        self._lags = np.array([across**2, down**2, -2 * across * down])
+        self.extent = max(2.0, math.sqrt(self._lags[:2].sum(axis=0).max()))
+        self.spacing = max(1.0, _spacing(group.places))
 
-    def without_noise(self) -> "Scattered":
-        other = copy(self)
-        other.groups = [replace(group, known=0 * group.known) for group in self.groups]
-        return other
-
-    def covariances(self, model: ProductModel) -> Iterator[np.ndarray]:
+    def covariance(self, model: ProductModel) -> np.ndarray:
         across, down, cross = model.metric
-        for lags, lower in zip(self._lags, self._lower, strict=True):
-            distance = np.sqrt([down, across, cross] @ lags + self._blunting**2)
-            covariance = np.zeros(lower.shape)
-            covariance[lower] = continuous_covariance(model, distance)
-            yield covariance
+        distance = np.sqrt([down, across, cross] @ self._lags + self._blunting**2)
+        covariance = np.zeros(self._lower.shape)
+        covariance[self._lower] = continuous_covariance(model, distance)
+        return covariance
 
 
 def _spacing(places: np.ndarray) -> float:
@@ -131,25 +145,31 @@ def _spacing(places: np.ndarray) -> float:
     return float(np.median(np.where(distance > 0, distance, distance.max()).min(axis=1)))
 
 
-class Regular:
-    """Groups of the cells of a lattice, whose covariance comes from its spectrum on a torus."""
+class Regular(GroupLikelihood):
+    """A group of the cells of a lattice, whose covariance comes from its spectrum on a torus."""
 
-    def __init__(self, groups: list[Group], operator: AverageOperator | BlurOperator) -> None:
-        self.groups, self.spacing = groups, operator.spacing
+    def __init__(self, group: Group, operator: AverageOperator | BlurOperator) -> None:
+        self.group, self.spacing, self._operator = group, operator.spacing, operator
         self.extent = operator.spacing * _CELLS_A_SIDE
-        *self._waves, self._power = operator.response(2 * math.pi * np.fft.fftfreq(_TORUS))
-        lags = ((g.places[:, :, None] - g.places[:, None]) % _TORUS for g in groups)
-        self._lags = [down * _TORUS + across for down, across in lags]
+        down, across = (group.places[:, :, None] - group.places[:, None]) % _TORUS
+        self._lags = down * _TORUS + across
 
-    def covariances(self, model: ProductModel) -> Iterator[np.ndarray]:
-        density = (self._power / model.spectrum(*self._waves)).sum(axis=0)
-        # The likelihood ignores the constant, which at a long range would swamp the rest.
-        density[0, 0] = density[0, 1]
-        table = np.fft.ifft2(density).real
-        return (table.take(lags) for lags in self._lags)
+    def covariance(self, model: ProductModel) -> np.ndarray:
+        return _torus_covariance(self._operator, model).take(self._lags)
 
 
-def sample_groups(data: ObservedSlice, operator: Fittable, linear_trend: bool) -> list[Group]:
+@lru_cache(maxsize=16)
+def _torus_covariance(operator: AverageOperator | BlurOperator, model: ProductModel) -> np.ndarray:
+    *waves, power = operator.response(2 * math.pi * np.fft.fftfreq(_TORUS))
+    density = (power / model.spectrum(*waves)).sum(axis=0)
+    # The likelihood ignores the constant, which at a long range would swamp the rest.
+    density[0, 0] = density[0, 1]
+    return np.fft.ifft2(density).real
+
+
+def sample_groups(
+    data: ObservedSlice, operator: Fittable, linear_trend: bool
+) -> list[GroupLikelihood]:
     """Return a bounded sample of an operator's observations."""
     if isinstance(operator, PointOperator):
         found = [_point_group(data, points) for points in operator.groups()]
@@ -160,7 +180,8 @@ def sample_groups(data: ObservedSlice, operator: Fittable, linear_trend: bool) -
         for g in found
         if g.values.size
     ]
-    return [group for group in groups if group.freedom > 0]
+    kind: Any = Scattered if isinstance(operator, PointOperator) else Regular
+    return [kind(group, operator) for group in groups if group.freedom > 0]
 
 
 def _at(source: Source, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
@@ -216,6 +237,6 @@ def _cell_group(
     cols = np.unwrap(cols, period=width).astype(int) if width > 4 * _CELLS_A_SIDE else cols
     regressors = np.empty((0, rows.size))
     if data.covariates is not None:
-        layers = np.nan_to_num(data.covariates.read(window).astype(float))
-        regressors = layers.reshape(len(layers), -1) @ found.operator.T
+        bands = np.nan_to_num(data.covariates.read(window).astype(float))
+        regressors = bands.reshape(len(bands), -1) @ found.operator.T
     return Group(np.array([rows, cols]), found.values[0], 1 / found.precision, regressors)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from gmrfscale.errors import InputError
 from gmrfscale.fitting.design import explore
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.solvers.cholesky import SingularError
@@ -19,21 +18,11 @@ _SEARCHED_SDS = 8
 _IMPOSSIBLE = -1e12
 
 
-def parameter_names(model: Any) -> tuple[str, ...]:
-    """Return the model's lengths and its sigma, or refuse a model that has none."""
-    names = tuple(name for name in _NAMES if hasattr(model, name))
-    if not (names and isinstance(model, GaussianModel)):
-        raise InputError(
-            f"integrate needs a Matern, TwoScale or Intrinsic model, not {type(model).__name__}."
-        )
-    return names
-
-
 def with_parameters(model: GaussianModel, values: dict[str, float]) -> GaussianModel:
     """Return the model with these values. A fitted noise travels in its `fit`."""
     changes: dict[str, Any] = {name: value for name, value in values.items() if name != "noise"}
     if "noise" in values:
-        changes["fit"] = (model.fit or {}) | {"noise": values["noise"]}
+        changes["fit"] = replace(model.record, noise=values["noise"])
     return replace(model, **changes)
 
 
@@ -49,7 +38,7 @@ class Parameters:
         """`side` is the raster's longer one, and `scale` the likely sd of the field."""
         medians = {"range": side / 4, "long_range": side / 4, "short_range": _SHORT_RANGE}
         medians |= {"sigma": scale, "noise": scale / 10}
-        names = parameter_names(model) + ("noise",) * fit_noise
+        names = [name for name in _NAMES if hasattr(model, name)] + ["noise"] * fit_noise
         return cls(model, {name: medians[name] for name in names})
 
     def _values(self, point: np.ndarray) -> dict[str, float]:
@@ -66,7 +55,7 @@ class Parameters:
                 return _IMPOSSIBLE
             return fit - float(((point - centre) ** 2).sum()) / (2 * PRIOR_SD**2)
 
-        given = vars(self.model) | {"noise": (self.model.fit or {}).get("noise")}
+        given = vars(self.model) | {"noise": self.model.record.noise}
         start = np.log([given[name] or median for name, median in self.medians.items()])
         bounds = centre[:, None] + _SEARCHED_SDS * PRIOR_SD * np.array([-1, 1])
         design = explore(log_density, start, bounds, 2 * PRIOR_SD)

@@ -10,9 +10,8 @@ import numpy as np
 from gmrfscale.engine.job import Job
 from gmrfscale.fitting.mean import Mean
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.observations.statistics import BLOCK
 from gmrfscale.solvers.patch import Patch
-from gmrfscale.windows import Shape, Tiling, Window
+from gmrfscale.windows import BLOCK, Shape, Tiling, Window, block_windows
 
 _OVERVIEW_CELLS = 160_000
 _ARRAYS = ("data", "counts", "noise", "domain", "probes", "area")
@@ -30,7 +29,7 @@ class Pyramid:
         while math.prod(self.shape(step)) > most:
             step *= 2
         tiling = Tiling(data.shape, max(2 * BLOCK, step))
-        windows = [tiling.window(index) for index in tiling.indices()]
+        windows = block_windows(data.shape, tiling.size)
         blocks = job.map("overview", partial(_read, data, mean, step), windows, batch=2)
         self.overview = Patch(**_join(blocks, tiling), step=step)
         self._levels = {step: self.overview}
@@ -102,12 +101,8 @@ def _join(blocks: list[dict[str, Any]], tiling: Tiling) -> dict[str, Any]:
 
 
 def _read(data: ObservedSlice, mean: Mean, step: int, window: Window) -> dict[str, Any]:
-    tiling, blocks = Tiling(window.shape, max(BLOCK, step)), []
-    for index in tiling.indices():
-        part = tiling.window(index)
-        corner = (window.top, window.top, window.left, window.left)
-        part = Window(*(edge + shift for edge, shift in zip(part, corner, strict=True)))
-        blocks.append(_merge(_pixels(data, mean, part), step))
+    tiling = Tiling(window.shape, max(BLOCK, step))
+    blocks = [_merge(_pixels(data, mean, part), step) for part in window.parts(tiling.size)]
     return _join(blocks, tiling)
 
 

@@ -8,16 +8,17 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import InputError, check_choice
-from gmrfscale.fitting import diagnostics, likelihood
+from gmrfscale.fitting import diagnostics, windows
 from gmrfscale.fitting.cross_validation import CrossValidation, Tried
 from gmrfscale.fitting.families import COMPARED, FAMILIES, Space, pixel_stretch
+from gmrfscale.fitting.likelihood import Maximiser, Maximum
 from gmrfscale.fitting.pyramid import Pyramid
 from gmrfscale.fitting.trials import Trials, make_trials
 from gmrfscale.fitting.variogram import Follower, empirical
 from gmrfscale.io.grid import Grid
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.observations.statistics import SliceStatistics
+from gmrfscale.models.record import FitRecord
+from gmrfscale.observations.slices import ObservedSlice, SliceStatistics
 from gmrfscale.solvers.likelihood import PatchLikelihood, PseudoLikelihood, surrounded
 
 METHODS = ("cross-validation", "likelihood", "pseudo-likelihood")
@@ -47,24 +48,21 @@ class FitSettings:
         check_choice("family", self.family, (None, *FAMILIES))
 
 
-class Choice(NamedTuple):
+class Selection(NamedTuple):
     """The chosen vector, and what the method has to report."""
 
     space: Space
     x: np.ndarray
-    report: dict[str, Any]
+    record: FitRecord
 
 
-def fit_scenes(
-    job: Job,
-    slices: list[ObservedSlice],
-    surveys: list[SliceStatistics],
-    grid: Grid,
-    settings: FitSettings,
+def fit_pixels(
+    job: Job, slices: list[ObservedSlice], grid: Grid, settings: FitSettings
 ) -> GaussianModel:
     """Return one model for slices that each have an observation."""
-    counts = [found.observed for found in surveys]
-    mean = float(np.average([found.mean for found in surveys], weights=counts))
+    statistics = [data.statistics for data in slices]
+    counts = [found.observed for found in statistics]
+    mean = float(np.average([found.mean for found in statistics], weights=counts))
     space = Space(
         settings.family or COMPARED[0],
         extent=max(grid.shape),
@@ -74,39 +72,42 @@ def fit_scenes(
         and sum(counts) >= _FEWEST_FOR_ANISOTROPY,
         noise=settings.fit_noise,
     )
-    varying = [n for n, found in enumerate(surveys) if found.high[0] > found.low[0]]
+    varying = [data for data in slices if data.statistics.high[0] > data.statistics.low[0]]
     if not varying or sum(counts) < FEWEST_OBSERVATIONS:
-        choice = _guess(space, surveys, mean)
+        choice = _guess(space, statistics, mean)
     else:
         template = replace(space.shape(space.vector(1, 1)), trend=settings.trend or "constant")
         regress = settings.trend or slices[0].covariates is not None
-        chosen = [slices[n] for n in varying], [surveys[n] for n in varying]
-        pyramids = likelihood.build_pyramids(job, *chosen, template if regress else None)
-        choice = _search(job, pyramids, space, settings) or _guess(space, surveys, mean)
+        pyramids = windows.build_pyramids(job, varying, template if regress else None)
+        choice = _search(job, pyramids, space, settings) or _guess(space, statistics, mean)
     model, noise = choice.space.candidate(choice.x)
-    report = choice.report | {"observations": sum(counts), "log": slices[0].log}
-    report["warnings"] = report.get("warnings") or diagnostics.at_bounds(choice.space, choice.x)
-    report |= {"noise": noise} if settings.fit_noise else {}
+    record = replace(
+        choice.record,
+        warnings=choice.record.warnings or diagnostics.at_bounds(choice.space, choice.x),
+        observations=sum(counts),
+        noise=noise if settings.fit_noise else None,
+        **diagnostics.map_units(grid),
+    )
     trend = settings.trend
     if trend is None and len(slices) > 1 and model.flat_degree < 0:
         trend = "constant"  # Each slice has its own level.
-    return replace(model, mean=mean, trend=trend, fit=report | diagnostics.map_units(grid))
+    return replace(model, mean=mean, trend=trend, fit=record)
 
 
-def _guess(space: Space, surveys: list[SliceStatistics], mean: float) -> Choice:
+def _guess(space: Space, statistics: list[SliceStatistics], mean: float) -> Selection:
     """Return a stand-in for data that cannot tell one model from another."""
-    spread = max(float(found.high[0] - found.low[0]) for found in surveys)
+    spread = max(float(found.high[0] - found.low[0]) for found in statistics)
     space = replace(space, anisotropy=False)
     x = space.vector(1, max(space.extent / 2, 2))
     sigma = spread / 2 or 1e-6 * (abs(mean) or 1)
     unit = sigma / space.candidate(x).model.sigma  # type: ignore[attr-defined]
     warning = diagnostics.TOO_FEW if spread else diagnostics.CONSTANT
-    return Choice(replace(space, unit=unit), x, {"method": "guess", "warnings": [warning]})
+    return Selection(replace(space, unit=unit), x, FitRecord(method="guess", warnings=[warning]))
 
 
 def _search(
     job: Job, pyramids: list[Pyramid], space: Space, settings: FitSettings
-) -> Choice | None:
+) -> Selection | None:
     probes = np.concatenate([p.overview.probes[0, p.overview.observed] for p in pyramids])  # type: ignore[index]
     if not probes.size or not probes.any():
         return None
@@ -136,7 +137,7 @@ def _starts(follower: Follower, spaces: list[Space]) -> list[tuple[Space, np.nda
 
 def _cross_validate(
     job: Job, pyramids: list[Pyramid], spaces: list[Space], trials: Trials
-) -> Choice | None:
+) -> Selection | None:
     """Search on one set of trials, then take a last step and set the variance on a larger one."""
     starts = _starts(Follower(empirical(pyramids), spaces[0].extent, 4 * trials.reach), spaces)
     # A variogram hides how far a slope at the edge of a gap can be trusted, so try less far too.
@@ -162,12 +163,12 @@ def _cross_validate(
         best = judge.calibrated(judge.finish(best, home))
     # Scores compare on one set of trials only: the second, if it had to decide.
     ranked = sorted(judged if len(judged) > 1 else [*points, refined], key=lambda e: -e.score)
-    report = {
-        "method": "cross-validation",
-        "crps": {e.space.family: math.exp(e.score) for e in ranked if math.isfinite(e.score)},
-        "pixels": trials.weights.size + more.weights.size,
-    }
-    return Choice(best.space, best.x, report)
+    record = FitRecord(
+        method="cross-validation",
+        crps={e.space.family: math.exp(e.score) for e in ranked if math.isfinite(e.score)},
+        pixels=trials.weights.size + more.weights.size,
+    )
+    return Selection(best.space, best.x, record)
 
 
 def _rivals(ranked: list[Tried]) -> list[Tried]:
@@ -185,11 +186,11 @@ def _handicapped(point: Tried) -> float:
 
 def _maximise(
     job: Job, pyramids: list[Pyramid], spaces: list[Space], method: str | None
-) -> Choice | None:
+) -> Selection | None:
     pseudo = method == "pseudo-likelihood"
-    cells = (likelihood.THOROUGH_CELLS if method else likelihood.QUICK_CELLS) // len(pyramids)
-    layers = [likelihood.patches(pyramid, cells, coarse=not pseudo) for pyramid in pyramids]
-    every = [patch for layer in layers for patch in layer]
+    cells = (windows.THOROUGH_CELLS if method else windows.QUICK_CELLS) // len(pyramids)
+    groups = [windows.patches(pyramid, cells, coarse=not pseudo) for pyramid in pyramids]
+    every = [patch for group in groups for patch in group]
     if pseudo:
         _check_pseudo(every, spaces[0])
         # Only families of one reach are scored on the same pixels.
@@ -197,8 +198,8 @@ def _maximise(
     if not every:
         return None
     kind = PseudoLikelihood if pseudo else PatchLikelihood
-    parts = [[kind(patch) for patch in layer] for layer in layers]
-    maximiser = likelihood.Maximiser(job, parts, 1e-3 if method else 0.1)
+    parts = [[kind(patch) for patch in group] for group in groups]
+    maximiser = Maximiser(job, parts, 1e-3 if method else 0.1)
     step = min(patch.step for patch in every)
     seen = sum(patch.observed.sum() for patch in every) / sum(p.domain.sum() for p in every)
     block = min(4 << round(math.log2(step / math.sqrt(seen))), 1024)
@@ -213,20 +214,20 @@ def _maximise(
         best = min(found, key=_information)
     if not math.isfinite(best.log_likelihood):
         return None
-    report = {
-        "method": method or "likelihood",
-        "log_likelihood": float(best.log_likelihood),
-        "bic": {e.space.family: _information(e) for e in found if math.isfinite(e.log_likelihood)},
-        "pixels": best.pixels,
-        "exact": all(patch.step == 1 and not any(patch.cuts) for patch in every),
-        "warnings": [] if best.converged else [diagnostics.UNFINISHED],
-    }
-    return Choice(best.space, best.x, report)
+    record = FitRecord(
+        method=method or "likelihood",
+        log_likelihood=float(best.log_likelihood),
+        bic={e.space.family: _information(e) for e in found if math.isfinite(e.log_likelihood)},
+        pixels=best.count,
+        exact=all(patch.step == 1 and not any(patch.cuts) for patch in every),
+        warnings=[] if best.converged else [diagnostics.UNFINISHED],
+    )
+    return Selection(best.space, best.x, record)
 
 
-def _information(found: likelihood.Maximum) -> float:
+def _information(found: Maximum) -> float:
     """Return the Bayesian information criterion."""
-    return float(found.x.size * math.log(max(found.pixels, 1)) - 2 * found.log_likelihood)
+    return float(found.x.size * math.log(max(found.count, 1)) - 2 * found.log_likelihood)
 
 
 def _check_pseudo(patches: list[Any], space: Space) -> None:

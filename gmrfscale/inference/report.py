@@ -41,7 +41,7 @@ def announce(operation: str, estimates: list[Estimate | None], *, fitted: bool) 
     reports = [estimate.report if estimate else None for estimate in estimates]
     present = [each for each in reports if each]
     _warn([each["unconverged"] if each else [] for each in reports], ConvergenceWarning)
-    _warn([_cautions(each, fitted) if each else [] for each in reports], GmrfWarning)
+    _warn([_warnings(each, fitted) if each else [] for each in reports], GmrfWarning)
     attrs: dict[str, Any] = {
         "gmrfscale_operation": operation,
         "gmrfscale_version": __version__,
@@ -62,22 +62,22 @@ def announce(operation: str, estimates: list[Estimate | None], *, fitted: bool) 
     return attrs
 
 
-def _cautions(report: dict[str, Any], fitted: bool) -> list[str]:
+def _warnings(report: dict[str, Any], fitted: bool) -> list[str]:
     from_fit = (report["model"].get("fit") or {}).get("warnings", []) if fitted else []
     return [*from_fit, *report["warnings"]]
 
 
-def _warn(by_layer: list[list[str]], category: type[Warning]) -> None:
-    layers: dict[str, list[int]] = {}
-    for number, messages in enumerate(by_layer):
+def _warn(by_slice: list[list[str]], category: type[Warning]) -> None:
+    slices: dict[str, list[int]] = {}
+    for number, messages in enumerate(by_slice):
         for message in messages:
-            layers.setdefault(message, []).append(number)
-    for message, numbers in list(layers.items())[:_MOST_WARNINGS]:
+            slices.setdefault(message, []).append(number)
+    for message, numbers in list(slices.items())[:_MOST_WARNINGS]:
         others = f" and {len(numbers) - 1} more" if len(numbers) > 1 else ""
-        where = f"Slice {numbers[0]}{others}: " if len(by_layer) > 1 else ""
+        where = f"Slice {numbers[0]}{others}: " if len(by_slice) > 1 else ""
         warnings.warn(where + message, category, stacklevel=4)
-    if len(layers) > _MOST_WARNINGS:
-        more = len(layers) - _MOST_WARNINGS
+    if len(slices) > _MOST_WARNINGS:
+        more = len(slices) - _MOST_WARNINGS
         warnings.warn(
             f"There are {more} more such warnings on other slices.", category, stacklevel=4
         )

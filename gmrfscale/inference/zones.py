@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrfscale.engine.sources import Source
+from gmrfscale.engine.sources import Reader, Source
 from gmrfscale.errors import InputError
-from gmrfscale.inference.gaussian.exact import Reader
 from gmrfscale.io.align import align
 from gmrfscale.io.grid import Grid
 from gmrfscale.io.vectors import burn, is_vector, read_vectors
-from gmrfscale.windows import Index, Tiling
+from gmrfscale.windows import Window
 
 MAX_OVERLAPS = 32
 
@@ -65,9 +64,8 @@ def _sheets(shapes: Any) -> np.ndarray:
     return sheet_of
 
 
-def zone_sums(zones: Source, read: Reader, tiling: Tiling, index: Index) -> dict[str, np.ndarray]:
+def zone_sums(zones: Source, read: Reader, window: Window) -> dict[str, np.ndarray]:
     """Return a tile's zones, and for each its count of pixels and then its sum in every draw."""
-    window = tiling.window(index)
     draws, sheets = read(window), zones.read(window)
     draws, sheets = draws.reshape(len(draws), -1), sheets.reshape(len(sheets), -1)
     sheet, pixel = np.nonzero(np.isfinite(sheets) & np.isfinite(draws[0]))

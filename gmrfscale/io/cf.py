@@ -14,11 +14,11 @@ import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
-from gmrfscale.errors import InputError
+from gmrfscale.errors import InputError, redact
 from gmrfscale.io.chunks import choose_chunks
 from gmrfscale.io.georeference import CRS_ATTRS, mapping_names, named_dims, spatial_dims
 from gmrfscale.io.packing import PACKING_ATTRS, decode
-from gmrfscale.io.paths import Location, redact
+from gmrfscale.io.paths import Location
 from gmrfscale.io.remote import BLOCK_BYTES
 
 FORMAT_ATTR, FORMAT_VERSION = "gmrfscale_format", 1

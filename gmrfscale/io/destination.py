@@ -4,9 +4,10 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
+from gmrfscale.aliases import PathLike
 from gmrfscale.errors import InputError
 from gmrfscale.io.cf import is_zarr
-from gmrfscale.io.paths import Location, PathLike, is_path
+from gmrfscale.io.paths import Location, is_path
 from gmrfscale.io.publish import UNFINISHED
 
 

@@ -17,13 +17,13 @@ from dask.base import tokenize
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from gmrfscale.errors import InputError
+from gmrfscale.errors import InputError, redact
 from gmrfscale.io.cf import check_version
 from gmrfscale.io.chunks import choose_chunks
 from gmrfscale.io.georeference import find_grid, warn_of_control_points
 from gmrfscale.io.grid import Grid, axes
 from gmrfscale.io.packing import PACKING_ATTRS, SOURCE_PACKING, Packing, override, read_packing
-from gmrfscale.io.paths import Location, redact
+from gmrfscale.io.paths import Location
 from gmrfscale.io.remote import RemoteFiles
 from gmrfscale.io.resample import resample
 

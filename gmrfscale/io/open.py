@@ -1,14 +1,13 @@
 """Opening a raster file."""
 
 from numbers import Real
-from typing import Any
 
 import rioxarray  # noqa: F401  (registers the .rio accessor on what is returned)
 import xarray as xr
 
+from gmrfscale.aliases import MaskLike, PathLike
 from gmrfscale.errors import InputError, check_choice
 from gmrfscale.io.masks import PRESETS, apply_mask
-from gmrfscale.io.paths import PathLike
 from gmrfscale.io.read import read_file
 
 
@@ -17,7 +16,7 @@ def open_raster(
     *,
     variable: str | None = None,
     nodata: float | None = None,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     mask_preset: str | None = None,
 ) -> xr.DataArray:
     """Open a raster lazily, in physical units, with NaN where it is missing.

@@ -1,28 +1,21 @@
 """Local paths and fsspec URLs, behind one type."""
 
 import os
-import re
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
-import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from gmrfscale.errors import GmrfError, InputError, JobError
-
-PathLike = str | os.PathLike[str]
+from gmrfscale.aliases import PathLike
+from gmrfscale.engine.store import locate, write_atomically
+from gmrfscale.errors import GmrfError, InputError, JobError, redact
 
 
 def is_path(obj: object) -> bool:
     return isinstance(obj, str | os.PathLike)
-
-
-def redact(text: str) -> str:
-    """Remove passwords and signed queries from any URL in `text`."""
-    return re.sub(r"(://[^\s?]*)\?\S*", r"\1", re.sub(r"://[^/\s]*@", "://", text))
 
 
 def sibling(name: str, variable: str) -> str:
@@ -42,15 +35,8 @@ class Location:
     def of(cls, path: PathLike) -> "Location":
         if not is_path(path) or not os.fspath(path):
             raise InputError(f"Expected a path or a URL, not {path!r}.")
-        text = os.fspath(path)
-        if "://" not in text:
-            return cls(LocalFileSystem(), os.path.abspath(os.path.expanduser(text)))
-        try:
-            fs, inner = fsspec.core.url_to_fs(text)
-        except (ImportError, ValueError) as error:
-            hint = " Install gmrfscale[s3]." if text.startswith("s3") else ""
-            raise InputError(redact(f"Cannot use the URL {text} ({error}).{hint}")) from None
-        return cls(fs, inner.rstrip("/"))
+        fs, inner = locate(os.fspath(path))
+        return cls(fs, inner.rstrip("/") or inner)
 
     @property
     def local(self) -> bool:
@@ -93,18 +79,10 @@ class Location:
 
     def write(self, data: bytes) -> None:
         """Write a file, whole or not at all: a retried task may be writing the same one."""
-        if not self.local:
+        if self.local:
+            write_atomically(Path(self.path), [data])
+        else:
             self.fs.pipe_file(self.path, data)
-            return
-        os.makedirs(self.parent.path, exist_ok=True)
-        draft = f"{self.path}.{uuid.uuid4().hex}.partial"
-        try:
-            with open(draft, "wb") as file:
-                file.write(data)
-            os.replace(draft, self.path)
-        finally:
-            with suppress(FileNotFoundError):
-                os.remove(draft)
 
     def remove(self) -> None:
         if self.exists():

@@ -3,12 +3,14 @@
 import os
 from contextlib import suppress
 
+import numpy as np
 import xarray as xr
 
+from gmrfscale.aliases import PathLike
 from gmrfscale.errors import InputError
 from gmrfscale.io.cf import FORMAT_ATTR, is_zarr, read_cf
 from gmrfscale.io.gdal import read_gdal
-from gmrfscale.io.paths import Location, PathLike, sibling
+from gmrfscale.io.paths import Location, sibling
 
 _NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
@@ -56,3 +58,13 @@ def find_variable(path: PathLike, variable: str) -> xr.DataArray | None:
         return read_file(path, variable)
     except InputError:
         return None
+
+
+def read_matrix(path: PathLike) -> np.ndarray:
+    """Return the rows of numbers in a small text file, parted by commas or spaces."""
+    place = Location.of(path).require()
+    try:
+        text = place.fs.cat_file(place.path, start=0, end=4 << 20).decode("utf-8-sig")
+        return np.loadtxt(text.replace(",", " ").splitlines() or ["nan"], ndmin=2)
+    except (ValueError, OSError) as error:
+        raise InputError(f"{place} must hold equal rows of numbers: {error}") from None

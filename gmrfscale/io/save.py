@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from gmrfscale.aliases import PathLike
 from gmrfscale.engine.job import Job, start_job
 from gmrfscale.errors import InputError, check_choice, check_switches
 from gmrfscale.io.cf import FORMAT_ATTR
@@ -17,7 +18,7 @@ from gmrfscale.io.destination import check_destination, resolve
 from gmrfscale.io.gdal import read_gdal
 from gmrfscale.io.georeference import spatial_dims
 from gmrfscale.io.packing import SOURCE_PACKING
-from gmrfscale.io.paths import Location, PathLike, sibling, writing
+from gmrfscale.io.paths import Location, sibling, writing
 from gmrfscale.io.product import Product, prepare
 from gmrfscale.io.publish import PendingOutput
 from gmrfscale.io.write_geotiff import check_bands, share_out, write_geotiff

@@ -13,9 +13,9 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from gmrfscale.engine.sources import lazy_array
-from gmrfscale.errors import InputError
+from gmrfscale.errors import InputError, redact
 from gmrfscale.io.grid import Grid
-from gmrfscale.io.paths import Location, is_path, redact
+from gmrfscale.io.paths import Location, is_path
 from gmrfscale.windows import Tiling, Window
 
 _SUFFIXES = {".shp", ".gpkg", ".geojson", ".json", ".geojsonl", ".fgb", ".kml", ".gml", ".zip"}

@@ -11,10 +11,11 @@ import pandas as pd
 import pyarrow
 import pyarrow.parquet
 
+from gmrfscale.aliases import PathLike
 from gmrfscale.errors import InputError
 from gmrfscale.io.cf import FORMAT_ATTR, FORMAT_VERSION
 from gmrfscale.io.destination import check_destination, resolve
-from gmrfscale.io.paths import Location, PathLike, writing
+from gmrfscale.io.paths import Location, writing
 
 _PARQUET = (".parquet", ".pq")
 

@@ -29,30 +29,34 @@ def inner_kernel(function: F) -> F:
     return cast(F, numba.njit(**options)(function))
 
 
-class _Lanes(types.Type):
-    def __init__(self, real: bool) -> None:
-        self.real = real
-        super().__init__(f"Lanes(real={real})")
+class Vector(types.Type):
+    """A numba type that is one LLVM `vector`."""
+
+    def __init__(self, vector: Any) -> None:
+        self.vector, self.real = vector, not isinstance(vector.element, ir.IntType)
+        super().__init__(f"Vector({vector})")
 
 
 _WORD = ir.IntType(32)
 _VECTORS = {True: ir.VectorType(ir.FloatType(), LANES), False: ir.VectorType(_WORD, LANES)}
-_REALS, _WORDS = _Lanes(True), _Lanes(False)
+_REALS, _WORDS = Vector(_VECTORS[True]), Vector(_VECTORS[False])
 
 
-@register_model(_Lanes)
+@register_model(Vector)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Lanes) -> None:
-        super().__init__(manager, kind, _VECTORS[kind.real])
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, kind.vector)
 
 
-def _kind(number: Any) -> _Lanes:
-    return number if isinstance(number, _Lanes) else _Lanes(isinstance(number, types.Float))
+def _kind(number: Any) -> Vector:
+    return (
+        number if isinstance(number, Vector) else (_WORDS, _REALS)[isinstance(number, types.Float)]
+    )
 
 
 def _widen(context: Any, builder: Any, value: Any, given: Any) -> Any:
     """Repeat a scalar in every lane."""
-    if isinstance(given, _Lanes):
+    if isinstance(given, Vector):
         return value
     real = _kind(given).real
     scalar = context.cast(builder, value, given, types.float32 if real else types.uint32)
@@ -60,31 +64,31 @@ def _widen(context: Any, builder: Any, value: Any, given: Any) -> Any:
     return builder.shuffle_vector(first, first, _VECTORS[False](None))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array = signature.args[0]
-    data = context.make_array(array)(context, builder, args[0]).data
-    vector = _VECTORS[_kind(array.dtype).real]
-    return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
+def memory_access(kind_of: Callable[[Any], Vector]) -> tuple[Any, Any]:
+    """Return intrinsics that load and store a vector at a flat position in a contiguous array."""
+
+    def address(context: Any, builder: Any, array: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return builder.bitcast(
+            builder.gep(data, [args[1]]), kind_of(array.dtype).vector.as_pointer()
+        )
+
+    def load(typing: Any, array: Any, start: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(address(context, builder, array, args), align=4)
+
+        return kind_of(array.dtype)(array, types.intp), emit
+
+    def store(typing: Any, array: Any, start: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            builder.store(args[2], address(context, builder, array, args), align=4)
+
+        return types.void(array, types.intp, vector), emit
+
+    return intrinsic(load), intrinsic(store)
 
 
-@intrinsic
-def load(typing: Any, array: Any, start: Any) -> Any:
-    """Read lanes from a flat position in a contiguous array of 32-bit numbers."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4)
-
-    return _kind(array.dtype)(array, types.intp), emit
-
-
-@intrinsic
-def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
-    """Write lanes as `load` reads them."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=4)
-
-    return types.void(array, types.intp, lanes), emit
+load, store = memory_access(_kind)
 
 
 @intrinsic
@@ -151,7 +155,7 @@ def _define(operation: Any, on_reals: Any, on_words: Any, *, mask: bool = False)
 
     @overload(operation, strict=False)
     def choose(left: Any, right: Any) -> Any:
-        if isinstance(left, _Lanes) and _kind(right) == left:
+        if isinstance(left, Vector) and _kind(right) == left:
             return lambda left, right: apply(left, right)
         return None
 

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import models, register_model
 
 from gmrfscale.kernels.jit import fast_kernel
-from gmrfscale.kernels.lanes import inner_kernel, intrinsic
+from gmrfscale.kernels.lanes import Vector, inner_kernel, intrinsic, memory_access
 
 ROWS, COLUMNS = 8, 4
 # Beyond this a panel outgrows the cache, and packing it pays.
@@ -22,22 +21,9 @@ MOST_ROWS = 320
 _VECTOR = ir.VectorType(ir.DoubleType(), ROWS)
 
 
-class _Strip(types.Type):
-    """Eight consecutive rows of a column."""
-
-
-_STRIP = _Strip("Strip")
-
-
-@register_model(_Strip)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Strip) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
+# Eight consecutive rows of a column.
+_STRIP = Vector(_VECTOR)
+_load, _store = memory_access(lambda _: _STRIP)
 
 
 def _times(builder: Any, strip: Any, number: Any) -> Any:
@@ -49,22 +35,6 @@ def _times(builder: Any, strip: Any, number: Any) -> Any:
 @intrinsic
 def _zero(typing: Any) -> Any:
     return _STRIP(), lambda *_: _VECTOR(None)
-
-
-@intrinsic
-def _load(typing: Any, array: Any, start: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8)
-
-    return _STRIP(array, types.intp), emit
-
-
-@intrinsic
-def _store(typing: Any, array: Any, start: Any, strip: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=8)
-
-    return types.void(array, types.intp, strip), emit
 
 
 @intrinsic

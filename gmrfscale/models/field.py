@@ -7,9 +7,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from gmrfscale.errors import InputError, check_choice, check_count, check_number
 from gmrfscale.models.base import Model
+from gmrfscale.models.geometry import Geometry, Region
+from gmrfscale.models.record import FitRecord
+from gmrfscale.models.summary import describe
+from gmrfscale.windows import Window
 
 TRENDS = (None, "constant", "linear")
 White = Callable[[int, int], np.ndarray]
@@ -32,18 +37,25 @@ class GaussianModel(Model, ABC):
 
     mean: float = 0.0
     trend: str | None = None
-    fit: dict[str, Any] | None = field(default=None, compare=False, repr=False)
+    fit: FitRecord | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         self._set(mean=check_number("mean", self.mean))
         check_choice("trend", self.trend, TRENDS)
-        if not isinstance(self.fit, dict | None):
-            raise InputError(f"fit must be the dictionary that gmrfscale.fit made: {self.fit!r}.")
+        if self.fit is not None:
+            self._set(fit=FitRecord.of(self.fit))
+
+    @property
+    def record(self) -> FitRecord:
+        """`fit`, or an empty record for a model that was not fitted."""
+        return self.fit or FitRecord()
+
+    def flipped(self) -> "GaussianModel":
+        """Return the model for a raster that is worked on with its rows reversed."""
+        return self
 
     def __str__(self) -> str:
-        from gmrfscale.models.summary import describe
-
-        return describe(self) if self.fit else repr(self)
+        return describe(self, self.fit) if self.fit else repr(self)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -69,28 +81,32 @@ class GaussianModel(Model, ABC):
 
     @abstractmethod
     def roots(self, domain: np.ndarray) -> list[sp.csr_array]:
-        """Return local operators W whose W'W sum to Q."""
+        """Return local operators W whose W'W sum to Q, on a mask of unit squares."""
 
-    def window_precision(self, domain: np.ndarray) -> sp.csr_array:
+    def window_roots(self, region: Region) -> list[sp.csr_array]:
+        """Return them on a region. A model whose coefficients vary by pixel overrides this."""
+        return self.roots(region.domain)
+
+    def window_precision(self, region: Region) -> sp.csr_array:
         """Return Q over a whole window, with empty rows for the pixels outside the domain."""
-        first, *rest = (root.T @ root for root in self.roots(domain))
+        first, *rest = (root.T @ root for root in self.window_roots(region))
         return symmetric(sum(rest, first))
 
-    def perturbation(self, domain: np.ndarray) -> Callable[[White], np.ndarray]:
+    def perturbation(self, region: Region) -> Callable[[White], np.ndarray]:
         """Return a local map from white noise to a field of covariance Q.
 
         Its argument ``white(k, pad)`` gives the k-th noise on the window, widened by `pad` pixels.
         """
-        roots = self.roots(domain)
+        roots = self.window_roots(region)
 
         def perturb(white: White) -> np.ndarray:
             parts = (white(k, 0).ravel() @ root for k, root in enumerate(roots))
-            return np.reshape(sum(parts), domain.shape)
+            return np.reshape(sum(parts), region.domain.shape)
 
         return perturb
 
     def precision(
-        self, shape: tuple[int, int], domain: Any = None, *, wrap: bool = False
+        self, shape: tuple[int, int], domain: ArrayLike | None = None, *, wrap: bool = False
     ) -> sp.csr_array:
         """Return the precision matrix that `fill` conditions.
 
@@ -110,14 +126,17 @@ class GaussianModel(Model, ABC):
         inside = np.ones((rows, cols), bool) if domain is None else np.asarray(domain, bool)
         if inside.shape != (rows, cols):
             raise InputError(f"domain has shape {inside.shape}; it must match {(rows, cols)}.")
+        geometry = Geometry((rows, cols), wrap)
+        window = Window(0, rows, 0, cols).grow(self.margin, geometry.shape, wrap)
+        columns = np.arange(window.left, window.right)
+        matrix = symmetric(
+            self.window_precision(Region(geometry, window, inside[:, columns % cols]))
+        )
         if wrap:
-            columns = np.arange(-self.margin, cols + self.margin)
             pixel = (np.arange(rows)[:, None] * cols + columns % cols).ravel()
             fold = sp.csr_array((np.ones(pixel.size), (np.arange(pixel.size), pixel)))
             core = np.tile((columns >= 0) & (columns < cols), rows)
-            matrix = self.window_precision(inside[:, columns % cols])[core] @ fold
-        else:
-            matrix = self.window_precision(inside)
+            matrix = matrix[core] @ fold
         return matrix if inside.all() else matrix[inside.ravel()][:, inside.ravel()]
 
 

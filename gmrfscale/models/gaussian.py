@@ -3,22 +3,18 @@
 import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from gmrfscale.errors import InputError, check_choice, check_number
+from gmrfscale.kernels.products import multiply
 from gmrfscale.models import lattice
-from gmrfscale.models.field import GaussianModel, symmetric
+from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.geometry import Region
 
 MAX_RATIO = 20.0
-
-
-@cache
-def _gauss_legendre() -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(128)
-    return (nodes + 1) / 2, weights / 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,14 +52,7 @@ class ProductModel(GaussianModel):
     @cached_property
     def scale(self) -> float:
         """The factor that gives the lattice field, not its continuous limit, the stated sd."""
-        # The spectrum peaks within k of zero; the nodes k sinh(t) resolve it at any range.
-        width = min(math.sqrt(min(self.shifts)), 1.0)
-        span = math.asinh(math.pi / width)
-        nodes, weights = _gauss_legendre()
-        waves, weights = (
-            width * np.sinh(span * nodes),
-            weights * span * width * np.cosh(span * nodes),
-        )
+        waves, weights = lattice.frequencies(128, min(math.sqrt(min(self.shifts)), 1.0))
         density = sum(1 / self._product(waves[:, None], sign * waves) for sign in (1, -1))
         return float(weights @ density @ weights) / (2 * math.pi**2) / self.sd**2
 
@@ -77,16 +66,17 @@ class ProductModel(GaussianModel):
     def spectrum(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
         return self.scale * self._product(down, across)
 
-    def window_precision(self, domain: np.ndarray) -> sp.csr_array:
-        laplacian, identity = self.metric.laplacian(domain), lattice.identity(domain)
-        result = self.scale * (self.shifts[0] * identity + laplacian)
-        for shift in self.shifts[1:]:
-            result = result @ (shift * identity + laplacian)
-        return symmetric(result)
+    def window_precision(self, region: Region) -> sp.csr_array:
+        result, *rest = (region.laplacian(self.metric, shift) for shift in self.shifts)
+        for term in rest:
+            parts = multiply(*_arrays(result), *_arrays(term), (2 * self.reach + 1) ** 2)
+            result = sp.csr_array(parts, term.shape)
+        result.data *= self.scale
+        return result
 
     def roots(self, domain: np.ndarray) -> list[sp.csr_array]:
         first, second = (math.sqrt(shift) for shift in self.shifts[:2])
-        term = first * second * lattice.identity(domain) + self.metric.laplacian(domain)
+        term = Region.plain(domain).laplacian(self.metric, first * second)
         if len(self.shifts) == 3:
             roots = [first * term, *(part @ term for part in self.metric.gradients(domain))]
         elif first == second:
@@ -95,6 +85,11 @@ class ProductModel(GaussianModel):
             # (a^2 + L)(b^2 + L) = (ab + L)^2 + (a - b)^2 L
             roots = [term, *(abs(first - second) * part for part in self.metric.gradients(domain))]
         return [math.sqrt(self.scale) * root for root in roots]
+
+
+def _arrays(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    indices, indptr = (a.astype(np.int32, copy=False) for a in (matrix.indices, matrix.indptr))
+    return matrix.data, indices, indptr
 
 
 def _check_length(name: str, value: float) -> float:

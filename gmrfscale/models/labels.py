@@ -1,7 +1,7 @@
 """Fields of class labels, numbered from 0."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import helmert
@@ -40,7 +40,7 @@ class Potts(Model):
     beta: float
     _: KW_ONLY
     neighbours: int = 4
-    weights: Any = None
+    weights: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         classes = check_count("classes", self.classes, least=2, most=MAX_CLASSES)

@@ -6,6 +6,7 @@ pixels outside the domain are empty.
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -73,13 +74,12 @@ class Metric(NamedTuple):
 
     def laplacian(self, domain: np.ndarray) -> sp.csr_array:
         """Return L. With no anisotropy it is the 5-point graph Laplacian."""
-        across, down = difference(domain, (0, 1)), difference(domain, (1, 0))
-        result = self.across * (across.T @ across) + self.down * (down.T @ down)
-        if self.cross:
-            for across, down in self._triangles(domain):
-                mixed = across.T @ down
-                result = result + self.cross / 2 * (mixed + mixed.T)
-        return sp.csr_array(result)
+        return self.combine(*laplacian_parts(domain, int(np.sign(self.cross))))
+
+    def combine(self, pattern: sp.csr_array, parts: np.ndarray, shift: float = 0.0) -> sp.csr_array:
+        """Return shift + L from what `laplacian_parts` gives."""
+        values = np.array([self.across, self.down, abs(self.cross)]) @ parts[1:] + shift * parts[0]
+        return sp.csr_array((values, pattern.indices.copy(), pattern.indptr), pattern.shape)
 
     def gradients(self, domain: np.ndarray) -> list[sp.csr_array]:
         """Return operators G whose G'G sum to L."""
@@ -105,3 +105,48 @@ class Metric(NamedTuple):
         # Expanding sin(a + d) takes sines along the axes only, not at every pixel.
         diagonal = np.sin(a) * np.cos(d) + np.sign(self.cross) * np.cos(a) * np.sin(d)
         return result + 4 * tilt * diagonal**2
+
+
+def laplacian_parts(domain: np.ndarray, turn: int) -> tuple[sp.csr_array, np.ndarray]:
+    """Return the sparsity pattern of L, and four sets of values on it.
+
+    They are the identity, and the derivatives of L by `Metric.across`, `Metric.down` and the
+    absolute `Metric.cross`, whose sign is `turn`.
+    Each of the two triangles in a square of four pixels moves half of the cross from its legs to
+    its diagonal.
+    """
+    offsets = [(0, 1), (0, -1), (1, 0), (-1, 0), *([(1, turn), (-1, -turn)] if turn else [])]
+    linked = {offset: domain & shifted(domain, offset) for offset in offsets}
+    entries = [(0, 0), *offsets]
+    parts = np.zeros((4, len(entries), *domain.shape))
+    for slot, (down, across) in enumerate(offsets, 1):
+        link = linked[down, across]
+        if down and across:
+            parts[3, slot] = link * -(linked[down, 0] / 2 + linked[0, across] / 2)
+            continue
+        parts[2 if down else 1, slot] = -1.0 * link
+        if turn:
+            side = across * turn, down * turn
+            corners = linked[-side[0], -side[1]], linked[down + side[0], across + side[1]]
+            parts[3, slot] = link * (corners[0] / 2 + corners[1] / 2)
+    parts[:, 0] = -parts.sum(axis=1)
+    parts[0, 0] = domain
+    present = np.array([domain, *linked.values()]).reshape(len(entries), -1).T
+    pixels, slots = np.nonzero(present)
+    steps = np.array([down * domain.shape[1] + across for down, across in entries])
+    indices = (pixels + steps[slots]).astype(np.int32)
+    indptr = np.append(0, np.cumsum(present.sum(axis=1))).astype(np.int32)
+    pattern = sp.csr_array((np.ones(indices.size), indices, indptr), (domain.size,) * 2)
+    return pattern, parts.reshape(4, -1).take(slots * domain.size + pixels, axis=1)
+
+
+@lru_cache(maxsize=4)
+def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.legendre.leggauss(count)
+
+
+def frequencies(count: int, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return quadrature nodes and weights from 0 to pi that resolve a peak of this width at 0."""
+    (nodes, weights), half = _legendre(count), math.asinh(math.pi / width) / 2
+    angles = half * (nodes + 1)
+    return width * np.sinh(angles), weights * half * width * np.cosh(angles)

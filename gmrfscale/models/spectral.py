@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.lattice import frequencies
 
 _LOWEST_WAVE = 1e-3
 
@@ -13,13 +14,9 @@ _LOWEST_WAVE = 1e-3
 @cache
 def _nodes(step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return frequencies from 0 to pi, dense near 0, their weights, and a block mean's gain."""
-    nodes, weights = _legendre(32)
-    width = _LOWEST_WAVE * 32 / step
-    span = math.asinh(math.pi / width)
-    angles = span * nodes
-    waves = width * np.sinh(angles)
+    waves, weights = frequencies(32, _LOWEST_WAVE * 32 / step)
     gain = (np.sin(step * waves / 2) / (step * np.sin(waves / 2))) ** 2
-    return waves, weights * span * width * np.cosh(angles), gain
+    return waves, weights, gain
 
 
 def variance_within(model: GaussianModel, step: int) -> float:
@@ -34,11 +31,7 @@ class Lags:
 
     def __init__(self, lags: np.ndarray) -> None:
         lags = np.asarray(lags, float).reshape(-1, 2)
-        width = 0.02 / max(np.abs(lags).max(initial=1), 8)
-        nodes, weights = _legendre(64)
-        span = math.asinh(math.pi / width)
-        waves = width * np.sinh(span * nodes)
-        weights = weights * span * width * np.cosh(span * nodes)
+        waves, weights = frequencies(64, 0.02 / max(np.abs(lags).max(initial=1), 8))
         self.down, self.across = waves[:, None], np.concatenate([waves, -waves])
         rows, cols = (lags[:, axis, None, None] for axis in (0, 1))
         # The nodes cannot follow a wave of many cycles across the lag, whose cosine averages out.
@@ -49,12 +42,6 @@ class Lags:
 
     def of(self, model: GaussianModel) -> np.ndarray:
         return self._gains @ (1 / model.spectrum(self.down, self.across)).ravel()
-
-
-@cache
-def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
 
 
 def semivariance(model: GaussianModel, lags: np.ndarray) -> np.ndarray:

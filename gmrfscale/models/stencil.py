@@ -3,16 +3,17 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from gmrfscale.errors import ConvergenceWarning, InputError
 from gmrfscale.models import lattice
 from gmrfscale.models.field import GaussianModel, White
+from gmrfscale.models.geometry import Region
 
 MAX_RADIUS = 7
 _ROOT_RADII = (8, 32, 128)
@@ -37,7 +38,7 @@ class Stencil(GaussianModel):
            [-1., 10.]])
     """
 
-    q: Any
+    q: ArrayLike
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,9 +68,12 @@ class Stencil(GaussianModel):
     @cached_property
     def weights(self) -> dict[lattice.Offset, float]:
         """The entries that are not zero, by their offset from the centre."""
-        top, left = len(self.q) // 2, len(self.q[0]) // 2
+        top, left = (length // 2 for length in np.shape(self.q))
         entries = np.ndenumerate(np.array(self.q))
         return {(row - top, col - left): float(value) for (row, col), value in entries if value}
+
+    def flipped(self) -> "Stencil":
+        return replace(self, q=np.flipud(self.q))
 
     @property
     def reach(self) -> int:
@@ -97,7 +101,8 @@ class Stencil(GaussianModel):
             down, across = down[each, best, None], across[each, best, None]
         return float(values.min())
 
-    def window_precision(self, domain: np.ndarray) -> sp.csr_array:
+    def window_precision(self, region: Region) -> sp.csr_array:
+        domain = region.domain
         result = sp.csr_array((domain.size, domain.size))
         for offset, weight in self.weights.items():
             where = domain & lattice.shifted(domain, offset)
@@ -119,13 +124,13 @@ class Stencil(GaussianModel):
                 spare -= roots[-1].power(2).sum(axis=0)
         return [*roots, sp.csr_array(sp.diags_array(np.sqrt(spare.clip(0))))]
 
-    def perturbation(self, domain: np.ndarray) -> Callable[[White], np.ndarray]:
+    def perturbation(self, region: Region) -> Callable[[White], np.ndarray]:
         if self._dominant:
-            return super().perturbation(domain)
+            return super().perturbation(region)
         from scipy.signal import fftconvolve
 
         # Q is a block of the endless lattice's precision, whose square root is a convolution.
-        root = self._root
+        root, domain = self._root, region.domain
         return lambda white: domain * fftconvolve(white(0, len(root) // 2), root, mode="valid")
 
     @cached_property

@@ -5,33 +5,33 @@ from typing import Any
 
 import numpy as np
 
-from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.record import FitRecord
 
 _RANGES = ("range", "short_range", "long_range")
 _LABEL_WIDTH = 14
 
 
-def describe(model: GaussianModel) -> str:
+def describe(model: Any, fit: FitRecord) -> str:
     """Return the parameters, with lengths also in map units, and what the fit found.
 
     Examples
     --------
     >>> from gmrfscale import Matern
     >>> fit = {"pixel": [[30, 0], [0, -30]], "map_units": "m"}
-    >>> print(describe(Matern(40, 2, fit=fit)))
+    >>> print(Matern(40, 2, fit=fit))
     Matern of order 2
       range          40 pixels (1200 m)
       sigma          2
       mean           0
     """
     try:
-        rows = [*_parameters(model, model.fit or {}), *_findings(model.fit or {})]
+        rows = [*_parameters(model, fit), *_findings(fit)]
     except (AttributeError, LookupError, TypeError, ValueError):
         # The record comes from a file that anyone may have edited.
-        rows = _parameters(model, {})
+        rows = _parameters(model, FitRecord())
     title = type(model).__name__
     title += f" of order {model.order}" if hasattr(model, "order") else ""
-    title += ", for the logarithm of the data" if (model.fit or {}).get("log") else ""
+    title += ", for the logarithm of the data" if fit.log else ""
     return "\n".join([title, *(f"  {name:<{_LABEL_WIDTH}} {text}" for name, text in rows)])
 
 
@@ -39,11 +39,11 @@ def _figure(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
-def _length(pixels: float, fit: dict[str, Any]) -> str:
+def _length(pixels: float, fit: FitRecord) -> str:
     text = f"{_figure(pixels)} pixels"
-    if "pixel" in fit:
-        size = math.sqrt(abs(np.linalg.det(fit["pixel"])))
-        text += f" ({_figure(pixels * size)} {fit['map_units']})"
+    if fit.pixel:
+        size = math.sqrt(abs(np.linalg.det(fit.pixel)))
+        text += f" ({_figure(pixels * size)} {fit.map_units})"
     return text
 
 
@@ -55,7 +55,7 @@ def _on_map(ratio: float, angle: float, pixel: list[list[float]]) -> tuple[float
     return lengths[0] / lengths[1], math.degrees(math.atan2(axes[0, 1], axes[0, 0])) % 180
 
 
-def _parameters(model: Any, fit: dict[str, Any]) -> list[tuple[str, str]]:
+def _parameters(model: Any, fit: FitRecord) -> list[tuple[str, str]]:
     rows = [
         (name.replace("_", " "), _length(getattr(model, name), fit))
         for name in _RANGES
@@ -65,38 +65,35 @@ def _parameters(model: Any, fit: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("sigma", _figure(model.sigma)))
     if getattr(model, "ratio", 1) != 1:
         text = f"{model.ratio:.2f} times longer at {model.angle:.0f} degrees from a row"
-        if "pixel" in fit:
-            ratio, angle = _on_map(model.ratio, model.angle, fit["pixel"])
+        if fit.pixel:
+            ratio, angle = _on_map(model.ratio, model.angle, fit.pixel)
             if ratio < 1.005:
                 text += " (none on the map)"
             elif abs(ratio - model.ratio) > 0.005 or abs(angle - model.angle % 180) > 0.5:
                 text += f" (on the map, {ratio:.2f} at {angle:.0f} from the x axis)"
         rows.append(("anisotropy", text))
-    if fit.get("noise") is not None:
-        rows.append(("noise", _figure(fit["noise"])))
+    if fit.noise is not None:
+        rows.append(("noise", _figure(fit.noise)))
     if model.trend:
         rows.append(("trend", model.trend))
-    elif model.flat_degree < 0 and not fit.get("covariates"):
+    elif model.flat_degree < 0 and not fit.covariates:
         rows.append(("mean", f"{model.mean:.6g}"))
-    for name, (value, error) in fit.get("coefficients", {}).items():
+    for name, (value, error) in (fit.coefficients or {}).items():
         rows.append((name, f"{value:.6g} +- {error:.2g}"))
     return rows
 
 
-def _findings(fit: dict[str, Any]) -> list[tuple[str, str]]:
+def _findings(fit: FitRecord) -> list[tuple[str, str]]:
     rows = []
-    if "pixels" in fit and "method" in fit:
-        pixels, total = fit["pixels"], fit["observations"]
-        sample = f"{pixels:,} of {total:,} observed pixels"
-        if "crps" in fit:
-            sample = f"{pixels:,} hidden pixels"
-        rows.append(("fitted by", f"{fit['method']}, on {sample}"))
-    if "likelihood" in fit:
-        rows.append(("likelihood", str(fit["likelihood"])))
-    if fit.get("log_likelihood") is not None:
-        rows.append(("log-likelihood", f"{fit['log_likelihood']:,.1f}"))
-    for score, style in (("crps", ".4g"), ("bic", ",.1f")):
-        if score in fit:
-            ranked = sorted(fit[score].items(), key=lambda pair: pair[1])
-            rows.append((score.upper(), "; ".join(f"{k} {value:{style}}" for k, value in ranked)))
-    return rows + [("warning", str(message)) for message in fit.get("warnings", ())]
+    if fit.pixels and fit.method:
+        seen = "hidden pixels" if fit.crps else f"of {fit.observations:,} observed pixels"
+        rows.append(("fitted by", f"{fit.method}, on {fit.pixels:,} {seen}"))
+    if fit.likelihood:
+        rows.append(("likelihood", fit.likelihood))
+    if fit.log_likelihood is not None:
+        rows.append(("log-likelihood", f"{fit.log_likelihood:,.1f}"))
+    for name, scores, style in (("CRPS", fit.crps, ".4g"), ("BIC", fit.bic, ",.1f")):
+        if scores:
+            ranked = sorted(scores.items(), key=lambda pair: pair[1])
+            rows.append((name, "; ".join(f"{k} {value:{style}}" for k, value in ranked)))
+    return rows + [("warning", str(message)) for message in fit.warnings or ()]

@@ -126,7 +126,7 @@ def usable(values: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return given & (precision > 0), precision
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class AverageOperator:
     """`values` and `noise` are on the coarse grid. A cell that leaves the domain is not used."""
 

@@ -12,6 +12,7 @@ from gmrfscale.errors import InputError, check_number, unboxed
 from gmrfscale.io.grid import Grid
 from gmrfscale.io.paths import Location, is_path
 from gmrfscale.io.raster import as_array
+from gmrfscale.io.read import read_matrix
 from gmrfscale.models import lattice
 from gmrfscale.observations.averages import usable
 from gmrfscale.solvers.system import Readings
@@ -30,25 +31,15 @@ def read_kernel(psf: Any, grid: Grid) -> np.ndarray:
         profile = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sd) ** 2)
         kernel = np.outer(profile, profile)
     else:
-        image = _read_text(psf) if _is_text(psf) else as_array(psf)
+        text = is_path(psf) and Location.of(psf).suffix in (".txt", ".csv")
+        image = read_matrix(psf) if text else as_array(psf)
         _check_size(image.shape)
         kernel = np.array(image, float)
+    if np.any(np.greater(kernel.shape, grid.shape)):
+        raise InputError("The point-spread function is larger than the raster. Trim it.")
     if not (np.isfinite(kernel).all() and kernel.sum() > 1e-6 * np.abs(kernel).sum()):
         raise InputError("The point-spread function must be finite, with a positive sum.")
     return (kernel[::-1] if grid.flipped else kernel) / kernel.sum()
-
-
-def _is_text(psf: Any) -> bool:
-    return is_path(psf) and Location.of(psf).suffix in (".txt", ".csv")
-
-
-def _read_text(path: Any) -> np.ndarray:
-    place = Location.of(path).require()
-    try:
-        text = place.fs.cat_file(place.path, 0, 1 << 20).decode("utf-8-sig")
-        return np.loadtxt(text.replace(",", " ").splitlines() or ["nan"], ndmin=2)
-    except (ValueError, OSError) as error:
-        raise InputError(f"{place} must hold equal rows of numbers: {error}") from None
 
 
 def _check_size(shape: tuple[int, ...]) -> None:

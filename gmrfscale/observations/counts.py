@@ -10,15 +10,13 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Constant, Source
-from gmrfscale.errors import InputError, check_choice, check_count, check_number, unboxed
-from gmrfscale.io.align import align
+from gmrfscale.errors import InputError, check_count, check_number, unboxed
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.io.resample import same_pixels
-from gmrfscale.models.field import GaussianModel
-from gmrfscale.models.likelihoods import LIKELIHOODS, CountLikelihood
+from gmrfscale.models.likelihoods import CountLikelihood
+from gmrfscale.observations.linear import aligned_slices
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.observations.statistics import BLOCK
-from gmrfscale.windows import Index, Tiling, Window
+from gmrfscale.windows import Window, block_windows
 
 
 @dataclass(frozen=True)
@@ -31,12 +29,12 @@ class Counts:
     likelihood: CountLikelihood
     counts: Source
     sizes: Source
-    layer: int
+    number: int
 
     def given(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts and the sizes as the user gave them."""
         sizes = self.sizes.read(window)
-        sizes = sizes if sizes.ndim == 2 else sizes[self.layer % len(sizes)]
+        sizes = sizes if sizes.ndim == 2 else sizes[self.number % len(sizes)]
         return self.counts.read(window).astype(float), sizes.astype(float)
 
     def read(self, window: Window) -> np.ndarray:
@@ -57,39 +55,23 @@ def read_counts(data: ObservedSlice, window: Window) -> tuple[np.ndarray, np.nda
 
 
 @dataclass(frozen=True)
-class Counting:
+class CountModel:
     """A likelihood, and its sizes as a number or on the raster's grid, not yet read."""
 
     likelihood: CountLikelihood
     sizes: Any
 
     @classmethod
-    def of(cls, raster: Raster, model: Any, name: Any, **sizes: Any) -> "Counting | None":
-        """Check the keywords `likelihood`, `exposure` and `trials`; None for Gaussian data."""
-        check_choice("likelihood", name, (None, "gaussian", *LIKELIHOODS))
-        fit = model.fit if isinstance(model, GaussianModel) else None
-        fitted = (fit or {}).get("likelihood")
-        fitted = fitted if isinstance(fitted, str) and fitted in LIKELIHOODS else None
-        if fitted and name not in (None, fitted):
-            raise InputError(
-                f"The model was fitted with likelihood={fitted!r}, so it cannot be used with "
-                f"{name!r}. Leave the option out, or fit again."
-            )
-        likelihood = LIKELIHOODS.get(name or fitted or "")
-        for other in LIKELIHOODS.values():
-            if other is not likelihood and sizes[other.size_name] is not None:
-                raise InputError(f"{other.size_name} needs likelihood={other.name!r}.")
-        if likelihood is None:
-            return None
-        return cls(likelihood, _sizes(likelihood.size_name, sizes[likelihood.size_name], raster))
+    def of(cls, likelihood: CountLikelihood, sizes: Any, raster: Raster) -> "CountModel":
+        return cls(likelihood, _sizes(likelihood.size_name, sizes, raster))
 
     def attach(self, job: Job, slices: list[ObservedSlice]) -> list[ObservedSlice]:
         """Return the slices with `Counts` as their values."""
         number = isinstance(self.sizes, float)
         sizes = Constant(self.sizes) if number else job.stage("sizes", self.sizes)
         return [
-            replace(data, values=Counts(self.likelihood, data.values, sizes, layer))
-            for layer, data in enumerate(slices)
+            replace(data, values=Counts(self.likelihood, data.values, sizes, data.number))
+            for data in slices
         ]
 
 
@@ -107,19 +89,13 @@ def _sizes(name: str, given: Any, raster: Raster) -> Any:
             f"The {name} raster is not on the grid of the counts, and resampling would change its "
             "totals. Sum it onto that grid first."
         )
-    sizes = align(given, raster.grid, what=f"The {name} raster")
-    if len(sizes) not in (1, len(raster.values)):
-        raise InputError(
-            f"The {name} raster has {len(sizes)} slices. Give it one, or one for each of the "
-            f"raster's {len(raster.values)}."
-        )
-    return sizes
+    return aligned_slices(given, raster, f"The {name} raster")
 
 
 def totals(job: Job, data: ObservedSlice) -> np.ndarray:
     """Return the sum of the counts and that of the sizes, and refuse impossible ones."""
-    tiling, name = Tiling(data.shape, BLOCK), counts_of(data).likelihood.size_name
-    found = job.fold("totals", partial(_tally, data, tiling), tiling.indices(), add, batch=4)
+    name = counts_of(data).likelihood.size_name
+    found = job.fold("totals", partial(_tally, data), block_windows(data.shape), add, batch=4)
     messages = (
         "Counts must be whole numbers, zero or more, and {count:,} are not. Give the counts "
         "themselves, not rates or shares, with their {name}; and check the nodata value.",
@@ -135,8 +111,8 @@ def totals(job: Job, data: ObservedSlice) -> np.ndarray:
     return found[:2]
 
 
-def _tally(data: ObservedSlice, tiling: Tiling, index: Index) -> np.ndarray:
-    window, source = tiling.window(index), counts_of(data)
+def _tally(data: ObservedSlice, window: Window) -> np.ndarray:
+    source = counts_of(data)
     counts, sizes = source.given(window)
     given = np.isfinite(counts) & data.domain.read(window)
     counts, sizes = counts[given], sizes[given]

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from gmrfscale.aliases import CrsLike, MaskLike, NumberOrRaster, RasterLike, TableLike
 from gmrfscale.errors import InputError, check_choice, check_number
 
 INTERPOLATIONS = ("bilinear", "nearest")
@@ -49,13 +50,13 @@ class Points:
     array([[1., 7., 3.]])
     """
 
-    table: Any
+    table: TableLike
     value: str | Sequence[str]
     _: KW_ONLY
     noise: float | str = "fit"
     x: str | None = None
     y: str | None = None
-    crs: Any = None
+    crs: CrsLike | None = None
     interpolation: str = "bilinear"
 
     def __post_init__(self) -> None:
@@ -87,9 +88,9 @@ class Averages:
     array([[1., 3.]])
     """
 
-    raster: Any
+    raster: RasterLike
     _: KW_ONLY
-    noise: Any = 0
+    noise: NumberOrRaster = 0
 
     def __repr__(self) -> str:
         return f"Averages(noise={self.noise if np.isscalar(self.noise) else 'raster'!r})"
@@ -119,7 +120,7 @@ class Constraint:
 
     total: float | Sequence[float] | None = None
     mean: float | Sequence[float] | None = None
-    weights: Any = None
+    weights: MaskLike | None = None
     noise: float = 0.0
 
     def __post_init__(self) -> None:
@@ -136,3 +137,6 @@ class Constraint:
     def __repr__(self) -> str:
         figure = f"mean={self.mean!r}" if self.total is None else f"total={self.total!r}"
         return f"Constraint({figure}, noise={self.noise!r})"
+
+
+Observation: TypeAlias = Points | Averages | Constraint

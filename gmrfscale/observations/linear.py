@@ -17,11 +17,10 @@ from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.io.vectors import is_vector
 from gmrfscale.observations.averages import AverageOperator, CellAxis, block_axes
 from gmrfscale.observations.given import Averages, Constraint, Points, wants_fit
-from gmrfscale.observations.points import PointOperator, Stations, read_column
-from gmrfscale.windows import Index, Tiling, Window
+from gmrfscale.observations.points import PlacedPoints, PointOperator, read_column
+from gmrfscale.windows import Window, block_windows
 
 MAX_CONSTRAINTS = 32
-_SUM_BLOCK = 512
 
 
 @dataclass(frozen=True)
@@ -42,27 +41,32 @@ class _Stacked:
         return np.nan_to_num(weights, posinf=np.inf, neginf=-np.inf)
 
 
-def checked_noise(noise: Any, raster: Raster) -> Any:
-    """Return a standard deviation as a number, or as slices on the raster's grid."""
-    if isinstance(noise := unboxed(noise), Real | None):
-        return check_number("noise", noise, least=0)
-    noise = align(noise, raster.grid, what="The noise raster")
-    if len(noise) not in (1, len(raster.values)):
+def aligned_slices(given: Any, raster: Raster, what: str) -> Any:
+    """Return another raster on the grid, with one slice or one for each of `raster`."""
+    values = align(given, raster.grid, what=what)
+    if len(values) not in (1, len(raster.values)):
         raise InputError(
-            f"The noise raster has {len(noise)} slices. Give it one, or one for each of "
-            f"the raster's {len(raster.values)}."
+            f"{what} has {len(values)} slices. Give it one, or one for each of the raster's "
+            f"{len(raster.values)}."
         )
-    return noise
+    return values
 
 
-def staged_noise(job: Job, name: str, noise: Any, count: int) -> list[Source]:
-    """Return what `checked_noise` gave as one source for each of `count` slices."""
-    layers = [Constant(noise)] if isinstance(noise, float) else job.stage_slices(name, noise)
-    return [layers[number % len(layers)] for number in range(count)]
+def checked_noise(noise: Any, raster: Raster) -> Any:
+    """Return a standard deviation as a number, or as slices on the grid. "fit" gives 0."""
+    if isinstance(noise := 0 if wants_fit(noise) else unboxed(noise), Real | None):
+        return check_number("noise", noise, least=0)
+    return aligned_slices(noise, raster, "The noise raster")
+
+
+def staged_slices(job: Job, name: str, given: Any, count: int) -> list[Source]:
+    """Stage a number, or the result of `aligned_slices`, as a source for each of `count` slices."""
+    slices = [Constant(given)] if isinstance(given, float) else job.stage_slices(name, given)
+    return [slices[number % len(slices)] for number in range(count)]
 
 
 @dataclass(frozen=True, eq=False)
-class Coarse:
+class PlacedAverages:
     """`Averages` on their own grid."""
 
     values: Any
@@ -71,7 +75,7 @@ class Coarse:
     axes: tuple[CellAxis, CellAxis]
 
     @classmethod
-    def of(cls, given: Averages, raster: Raster) -> "Coarse":
+    def of(cls, given: Averages, raster: Raster) -> "PlacedAverages":
         coarse, fit_noise = as_raster(given.raster), wants_fit(given.noise)
         if len(coarse.values) != len(raster.values):
             raise InputError(
@@ -80,7 +84,7 @@ class Coarse:
             )
         if coarse.categorical:
             raise InputError("The averages hold class codes, which are not means of anything.")
-        noise = checked_noise(0 if fit_noise else given.noise, coarse)
+        noise = checked_noise(given.noise, coarse)
         return cls(coarse.values, noise, fit_noise, block_axes(coarse.grid, raster.grid))
 
     @property
@@ -89,7 +93,7 @@ class Coarse:
 
     def stage(self, job: Job, name: str) -> list[AverageOperator]:
         values = job.stage_slices(name, self.values)
-        noise = staged_noise(job, f"{name}-noise", self.noise, len(values))
+        noise = staged_slices(job, f"{name}-noise", self.noise, len(values))
         return [
             AverageOperator(*self.axes, *pair, self.fit_noise)
             for pair in zip(values, noise, strict=True)
@@ -97,18 +101,17 @@ class Coarse:
 
 
 @dataclass(frozen=True, eq=False)
-class Extras:
+class LinearObservations:
     """Linear observations on the raster's grid: averages, or the points of each slice."""
 
-    operators: tuple[Coarse | list[Stations], ...] = ()
+    operators: tuple[PlacedAverages | list[PlacedPoints], ...] = ()
     constraints: tuple[tuple[Constraint, Any], ...] = ()
 
     @classmethod
-    def of(cls, observations: Any, raster: Raster, log: bool) -> "Extras":
-        listed = observations if isinstance(observations, list | tuple) else [observations]
-        operators: list[Coarse | list[Stations]] = []
+    def of(cls, observations: Sequence[object], raster: Raster, log: bool) -> "LinearObservations":
+        operators: list[PlacedAverages | list[PlacedPoints]] = []
         constraints: list[tuple[Constraint, Any]] = []
-        for given in [] if observations is None else listed:
+        for given in observations:
             if isinstance(given, Points):
                 operators.append(_stations(given, raster, log))
             elif not isinstance(given, Averages | Constraint):
@@ -116,13 +119,8 @@ class Extras:
                     "observations must be a list of Points, Averages and Constraint objects, not "
                     f"{type(given).__name__}."
                 )
-            elif log:
-                raise InputError(
-                    "An average or a total of the values is not one of their logarithms. Leave the "
-                    "log transform out."
-                )
             elif isinstance(given, Averages):
-                operators.append(Coarse.of(given, raster))
+                operators.append(PlacedAverages.of(given, raster))
             elif len(constraints) == MAX_CONSTRAINTS:
                 raise InputError(
                     f"The limit is {MAX_CONSTRAINTS} constraints, as each takes a solve. Give "
@@ -134,13 +132,15 @@ class Extras:
 
     @property
     def reach(self) -> int:
-        return max((s.reach if isinstance(s, Coarse) else 1 for s in self.operators), default=0)
+        return max(
+            (s.reach if isinstance(s, PlacedAverages) else 1 for s in self.operators), default=0
+        )
 
     def stage_operators(self, job: Job) -> list[Sequence[AverageOperator | PointOperator]]:
         """Return, for each set of observations, its operator in each slice."""
         return [
             each.stage(job, f"averages-{number}")
-            if isinstance(each, Coarse)
+            if isinstance(each, PlacedAverages)
             else [part.stage(job, f"points-{number}-{n}") for n, part in enumerate(each)]
             for number, each in enumerate(self.operators)
         ]
@@ -157,9 +157,8 @@ class Extras:
                 for number, (_, array) in enumerate(self.constraints)
             )
         )
-        tiling = Tiling(raster.grid.shape, _SUM_BLOCK)
-        task = partial(_weight_sums, weights, domain, tiling)
-        sums = job.fold("weights", task, tiling.indices(), add, batch=4)
+        task = partial(_weight_sums, weights, domain)
+        sums = job.fold("weights", task, block_windows(raster.grid.shape), add, batch=4)
         totals, noise = [], []
         for number, ((given, _), (net, gross)) in enumerate(
             zip(self.constraints, sums.T, strict=True), 1
@@ -175,12 +174,12 @@ class Extras:
         return [Constraints(weights, tuple(each), tuple(noise)) for each in np.transpose(totals)]
 
 
-def _weight_sums(weights: Source, domain: Source, tiling: Tiling, index: Index) -> np.ndarray:
-    inside = weights.read(tiling.window(index))[:, domain.read(tiling.window(index))]
+def _weight_sums(weights: Source, domain: Source, window: Window) -> np.ndarray:
+    inside = weights.read(window)[:, domain.read(window)]
     return np.array([inside.sum(axis=1), np.abs(inside).sum(axis=1)])
 
 
-def _stations(given: Points, raster: Raster, log: bool) -> list[Stations]:
+def _stations(given: Points, raster: Raster, log: bool) -> list[PlacedPoints]:
     columns: list[Any] = (
         list(given.value) if isinstance(given.value, list | tuple) else [given.value]
     )
@@ -191,7 +190,7 @@ def _stations(given: Points, raster: Raster, log: bool) -> list[Stations]:
         )
     result = []
     for column in columns:
-        result.append(Stations.of(given, read_column(given, column), raster.grid, log))
+        result.append(PlacedPoints.of(given, read_column(given, column), raster.grid, log))
         result[-1].warn(column)
     return result
 
@@ -204,7 +203,7 @@ def _weights(given: Constraint, raster: Raster) -> Any:
         )
     if given.weights is None or is_vector(given.weights):
         return domain_mask(given.weights, raster)
-    layers = align(given.weights, raster.grid, what="A constraint's weights")
-    if len(layers) != 1:
-        raise InputError(f"A constraint's weights have {len(layers)} bands. Give them one.")
-    return layers[0]
+    bands = align(given.weights, raster.grid, what="A constraint's weights")
+    if len(bands) != 1:
+        raise InputError(f"A constraint's weights have {len(bands)} bands. Give them one.")
+    return bands[0]

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrfscale.engine.job import Job
+from gmrfscale.engine.sources import Constant
 from gmrfscale.engine.store import Store
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.io.grid import Grid
@@ -63,7 +64,10 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class PointOperator:
-    """A record holds the points' rows, columns, values, known noise and numbers, sorted by row."""
+    """The observation operator of points. `noise` is their median sd, for reports.
+
+    A bucket's record holds their rows, columns, values, known noise and numbers, sorted by row.
+    """
 
     store: Store
     folder: str
@@ -72,6 +76,7 @@ class PointOperator:
     bilinear: bool
     fit_noise: bool
     rows: Rows
+    noise: Constant
     fitted: float = 0.0
 
     @property
@@ -79,7 +84,7 @@ class PointOperator:
         return 1
 
     def with_noise(self, sd: float) -> "PointOperator":
-        return replace(self, fitted=sd)
+        return replace(self, fitted=sd, noise=Constant(sd))
 
     def groups(self) -> list[np.ndarray]:
         """Return the bounded sample of the points that a model is fitted to."""
@@ -116,7 +121,7 @@ class PointOperator:
 
 
 @dataclass(frozen=True, eq=False)
-class Stations:
+class PlacedPoints:
     """One column of a table, placed on a grid. `points` is laid out like an operator's record."""
 
     points: np.ndarray
@@ -128,7 +133,7 @@ class Stations:
     skipped: int
 
     @classmethod
-    def of(cls, given: Points, table: PointTable, grid: Grid, log: bool) -> "Stations":
+    def of(cls, given: Points, table: PointTable, grid: Grid, log: bool) -> "PlacedPoints":
         rows, cols, inside = locate_points(table, grid)
         rows, cols, values = rows[inside], cols[inside], table.values[inside]
         if given.interpolation == "nearest":
@@ -175,7 +180,14 @@ class Stations:
         job.once(name, partial(self._write, job.store, folder, buckets))
         rows = Rows(self.points.shape[1], self.outside, self.skipped)
         return PointOperator(
-            job.store, folder, buckets, self.wrap, self.bilinear, self.fit_noise, rows
+            job.store,
+            folder,
+            buckets,
+            self.wrap,
+            self.bilinear,
+            self.fit_noise,
+            rows,
+            Constant(float(np.median(self.points[3]))),
         )
 
     def _write(self, store: Store, folder: str, buckets: Tiling) -> None:

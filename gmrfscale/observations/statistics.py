@@ -1,6 +1,5 @@
-"""A first pass over a slice: what is there, and whether it can be used."""
+"""The pass that takes a slice's summary statistics and checks its values."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,39 +7,13 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import InputError
-from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.windows import Index, Tiling
-
-# Fixed, so that the sums do not depend on the tile size.
-BLOCK = 512
+from gmrfscale.observations.slices import ObservedSlice, SliceStatistics
+from gmrfscale.windows import Window, block_windows
 
 
-@dataclass(frozen=True)
-class SliceStatistics:
-    """Counts of pixels, and the least and greatest of the field (first) and of each covariate.
-
-    `spans` gives the dimension of the figure that the observed pixels span, then of the domain:
-    -1 for nothing, 0 for a point, 1 for a line and 2 for more.
-    """
-
-    pixels: int
-    observed: int
-    readings: int
-    mean: float
-    low: np.ndarray
-    high: np.ndarray
-    spans: tuple[int, int]
-    by_operator: tuple[int, ...] = ()
-
-    @property
-    def empty(self) -> bool:
-        return self.observed + self.readings == 0
-
-
-def survey(job: Job, data: ObservedSlice) -> SliceStatistics:
+def summarise(job: Job, data: ObservedSlice) -> SliceStatistics:
     """Read the slice once, and refuse values that no model can take."""
-    tiling = Tiling(data.shape, BLOCK)
-    found = job.fold("survey", partial(_block, data, tiling), tiling.indices(), _join, batch=4)
+    found = job.fold("statistics", partial(_block, data), block_windows(data.shape), _join, batch=4)
     pixels, observed, readings, total, *faults = found["sums"]
     messages = (
         "The noise is negative or missing at {:,} observed pixels. It is a standard deviation: "
@@ -56,11 +29,12 @@ def survey(job: Job, data: ObservedSlice) -> SliceStatistics:
     mean = total / max(observed + readings, 1)
     spans = len(found["observed"]) - 1, len(found["domain"]) - 1
     counts, by_operator = (int(pixels), int(observed), int(readings)), found["by_operator"].tolist()
-    return SliceStatistics(*counts, mean, found["low"], found["high"], spans, tuple(by_operator))
+    return SliceStatistics(
+        *counts, mean, found["low"].tolist(), found["high"].tolist(), spans, by_operator
+    )
 
 
-def _block(data: ObservedSlice, tiling: Tiling, index: Index) -> dict[str, Any]:
-    window = tiling.window(index)
+def _block(data: ObservedSlice, window: Window) -> dict[str, Any]:
     values, precision, domain = data.read(window)
     observed, raw = precision > 0, data.values.read(window)
     given = np.isfinite(raw) & domain

@@ -1,31 +1,39 @@
 """Filling gaps and removing noise."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import xarray as xr
 
-from gmrfscale.errors import check_switches
-from gmrfscale.inference.report import announce
-from gmrfscale.inference.slices import estimate_layers
-from gmrfscale.operations.inquiry import Inquiry
-from gmrfscale.operations.results import as_dataset, check_distance
+from gmrfscale.aliases import (
+    Covariates,
+    MaskLike,
+    MatrixLike,
+    ModelLike,
+    NumberOrRaster,
+    RasterLike,
+)
+from gmrfscale.inference.methods import plan_moments
+from gmrfscale.observations.given import Observation
+from gmrfscale.operations.options import NO_NOISE, Options
+from gmrfscale.operations.request import make_request
+from gmrfscale.operations.results import as_dataset
 
 
 def fill(
-    raster: Any,
-    model: Any = None,
+    raster: RasterLike,
+    model: ModelLike | None = None,
     *,
-    noise: Any = 0,
-    domain: Any = None,
+    noise: NumberOrRaster = NO_NOISE,
+    domain: MaskLike | None = None,
     variance: bool = True,
     trend: str | None = None,
-    covariates: Any = None,
+    covariates: Covariates | None = None,
     log: bool | None = None,
-    observations: Any = None,
-    psf: Any = None,
+    observations: Sequence[Observation] | Observation | None = None,
+    psf: MatrixLike | None = None,
     likelihood: str | None = None,
-    exposure: Any = None,
-    trials: Any = None,
+    exposure: NumberOrRaster | None = None,
+    trials: NumberOrRaster | None = None,
     integrate: bool = False,
     max_distance: float | None = None,
     shared_model: bool = False,
@@ -105,19 +113,5 @@ def fill(
     >>> result.posterior_mean.values.round(6), result.posterior_variance.values.round(6)
     (array([[1., 2., 3.]]), array([[0. , 0.5, 0. ]]))
     """
-    field = {"noise": noise, "domain": domain, "trend": trend, "covariates": covariates, "log": log}
-    counts = {"likelihood": likelihood, "exposure": exposure, "trials": trials}
-    inquiry = Inquiry.of(raster, model, observations=observations, psf=psf, **field, **counts)
-    check_switches(variance=variance, integrate=integrate)
-    check_distance(max_distance)
-    chain = {"sweeps": sweeps, "chains": chains, "seed": seed}
-    job, estimator, tile = inquiry.estimator(
-        tile, variance=variance, integrate=integrate, method=method, **chain
-    )
-    slices = inquiry.slices(job)
-    estimates = estimate_layers(job, slices, estimator, shared=shared_model, tile=tile)
-    attrs = announce("fill", estimates, fitted=model is None)
-    result = as_dataset(
-        job, inquiry.study.raster, slices, estimates, variance=variance, max_distance=max_distance
-    )
-    return result.assign_attrs(attrs, tile=tile)
+    planned, estimator = plan_moments(make_request("fill", Options.of(locals())))
+    return as_dataset(planned.run(estimator))

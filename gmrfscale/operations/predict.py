@@ -2,31 +2,32 @@
 
 import warnings
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from gmrfscale.aliases import CrsLike, TableLike
 from gmrfscale.errors import GmrfWarning, InputError, check_number
 from gmrfscale.io.cf import pick_variable
 from gmrfscale.io.raster import as_raster
 from gmrfscale.io.result import as_result
 from gmrfscale.io.tables import PointTable, locate_points, read_points
 from gmrfscale.models.likelihoods import LIKELIHOODS
+from gmrfscale.models.links import LOG, log_moments
 from gmrfscale.observations.points import corners, nearest, onto_lattice
 
 
 def predict(
     result: xr.Dataset | xr.DataArray,
-    points: Any,
+    points: TableLike,
     *,
     level: float = 0.95,
     noise: float | None = None,
     x: str | None = None,
     y: str | None = None,
-    crs: Any = None,
+    crs: CrsLike | None = None,
 ) -> pd.DataFrame:
     """Return what a measurement would give at each of some places, with its interval.
 
@@ -81,12 +82,9 @@ def predict(
     variance += noise**2
     half = ndtri((1 + level) / 2) * np.sqrt(variance)
     lower, upper = mean - half, mean + half
-    if likelihood:
-        lower, upper = likelihood.inverse_link(lower), likelihood.inverse_link(upper)
-        mean, variance = likelihood.moments(mean, variance)
-    elif result.attrs.get("log"):
-        lower, upper, mean = np.exp([lower, upper, mean + variance / 2])
-        variance = np.expm1(variance) * mean**2
+    if link := likelihood.link if likelihood else LOG if result.attrs.get("log") else None:
+        lower, upper = link.inverse(lower), link.inverse(upper)
+        mean, variance = link.moments(mean, variance)
     columns = {"x": points.x, "y": points.y, "mean": mean, "sd": np.sqrt(variance)}
     return pd.DataFrame(columns | {"lower": lower, "upper": upper}, points.labels)
 
@@ -109,8 +107,7 @@ def _interpolate(result: xr.Dataset, points: PointTable, field: str) -> np.ndarr
         for r in rasters
     )
     if result.attrs.get("log"):
-        variance = np.log1p(variance / mean**2)
-        mean = np.log(mean) - variance / 2
+        mean, variance = log_moments(mean, variance)
     own = (down == nearest(rows)[:, None]) & (across == nearest(cols)[:, None])
     weights = np.where(np.isnan(mean), 0, weights)
     total = np.where((own & np.isnan(mean)).any(axis=1), np.nan, weights.sum(axis=1))

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gmrfscale.aliases import RasterLike
 from gmrfscale.engine.job import Job, start_job
-from gmrfscale.engine.plan import Plan, choose_plan
+from gmrfscale.engine.plan import Plan
+from gmrfscale.engine.planning import choose_plan
 from gmrfscale.errors import GmrfWarning, InputError, check_choice, check_count, check_switches
 from gmrfscale.inference.regions.census import Census, take_census
 from gmrfscale.inference.regions.measures import are_cut
@@ -34,9 +36,9 @@ _TASK_BYTES, _SCRATCH_BYTES = 700, 600
 
 
 def regions(
-    labels: Any,
+    labels: RasterLike,
     *,
-    confidence: Any = None,
+    confidence: RasterLike | None = None,
     neighbours: int = 4,
     min_pixels: int = 1,
     return_map: bool = False,

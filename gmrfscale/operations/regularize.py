@@ -1,9 +1,8 @@
 """The spatial step on any classifier's probabilities."""
 
-from typing import Any
-
 import xarray as xr
 
+from gmrfscale.aliases import MaskLike, MatrixLike, RasterLike
 from gmrfscale.engine.job import start_job
 from gmrfscale.errors import InputError
 from gmrfscale.inference.labels.field import Image
@@ -15,17 +14,17 @@ from gmrfscale.operations.label_maps import Mapping
 
 
 def regularize(
-    probabilities: Any,
+    probabilities: RasterLike,
     *,
     beta: float | None = None,
     smoothing: float | None = None,
     method: str = "gibbs",
     neighbours: int = 4,
-    edges: Any = False,
-    loss: Any = None,
+    edges: bool | RasterLike = False,
+    loss: MatrixLike | None = None,
     sweeps: int | None = None,
-    domain: Any = None,
-    reference: Any = None,
+    domain: MaskLike | None = None,
+    reference: MaskLike | None = None,
     class_column: str | None = None,
     probability: bool = True,
     seed: int = 0,

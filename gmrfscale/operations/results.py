@@ -1,4 +1,4 @@
-"""The slices' estimates as the Dataset that `fill` returns."""
+"""The estimates of a request as xarray objects."""
 
 import warnings
 from functools import partial
@@ -9,23 +9,21 @@ import numpy as np
 import xarray as xr
 
 from gmrfscale.engine.job import Job
-from gmrfscale.errors import GmrfWarning, InputError, check_number
-from gmrfscale.inference.slices import Estimate, ResultArray, stack
+from gmrfscale.engine.sources import Constant
+from gmrfscale.errors import GmrfWarning
+from gmrfscale.inference.methods import Answer
+from gmrfscale.inference.report import announce
+from gmrfscale.inference.slices import ResultArray
 from gmrfscale.io.raster import Raster
 from gmrfscale.models.likelihoods import LIKELIHOODS
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.observations.statistics import BLOCK
-from gmrfscale.windows import Index, Tiling, Window
+from gmrfscale.windows import Tiling, Window, block_windows
 
-MAX_DISTANCE = 1024
+_RESULT_CHUNK = 1024
+_CHUNK_VALUES = 1 << 22
 # A lognormal whose sd is this many times its mean has a mean this many times its median.
 _WILD = 10
 _LINKS = {"poisson": "the log rate", "binomial": "the log odds"}
-
-
-def check_distance(max_distance: float | None) -> None:
-    if check_number("max_distance", max_distance or 0, least=0) > MAX_DISTANCE:
-        raise InputError(f"max_distance is in pixels and can be at most {MAX_DISTANCE}.")
 
 
 def near_data(data: ObservedSlice, distance: float, window: Window) -> np.ndarray:
@@ -51,10 +49,8 @@ def _overflowing(field: ResultArray, dtype: Any, window: Window) -> np.ndarray:
         return field.read(window).astype(dtype)
 
 
-def _count_wild(
-    mean: ResultArray, variance: ResultArray, tiling: Tiling, index: Index
-) -> np.ndarray:
-    centre, spread = mean.read(tiling.window(index)), variance.read(tiling.window(index))
+def _count_wild(mean: ResultArray, variance: ResultArray, window: Window) -> np.ndarray:
+    centre, spread = mean.read(window), variance.read(window)
     infinite = np.isinf(centre) | np.isinf(spread)
     return np.array([(infinite | (np.sqrt(spread) / _WILD > centre)).sum(), infinite.sum()])
 
@@ -63,13 +59,13 @@ def _warn_if_wild(
     job: Job, shape: tuple[int, int], fields: dict[str, list[ResultArray | None]]
 ) -> None:
     """Warn where the moments of an exponential are ruled by the variance of the exponent."""
-    tiling, counts = Tiling(shape, BLOCK), np.zeros(2, int)
+    counts = np.zeros(2, int)
     means = fields["posterior_mean"]
     for number, variance in enumerate(fields.get("posterior_variance", means)):
         if (mean := means[number]) and variance:
-            spread = variance if "posterior_variance" in fields else ResultArray(_no_spread)
-            task = partial(_count_wild, mean, spread, tiling)
-            counts += job.scope(f"slice-{number}").fold("check", task, tiling.indices(), add)
+            spread = variance if "posterior_variance" in fields else ResultArray(Constant(0.0).read)
+            task = partial(_count_wild, mean, spread)
+            counts += job.scope(f"slice-{number}").fold("check", task, block_windows(shape), add)
     if counts[0]:
         overflow = f", and {counts[1]:,} of them overflow to infinity" if counts[1] else ""
         warnings.warn(
@@ -79,10 +75,6 @@ def _warn_if_wild(
             GmrfWarning,
             stacklevel=4,
         )
-
-
-def _no_spread(window: Window) -> np.ndarray:
-    return np.zeros(window.shape)
 
 
 def describe(name: str, raster: Raster, likelihood: str | None = None) -> dict[str, Any]:
@@ -105,17 +97,12 @@ def describe(name: str, raster: Raster, likelihood: str | None = None) -> dict[s
     return attrs
 
 
-def as_dataset(
-    job: Job,
-    raster: Raster,
-    slices: list[ObservedSlice],
-    estimates: list[Estimate | None],
-    *,
-    variance: bool = True,
-    max_distance: float | None = None,
-) -> xr.Dataset:
+def as_dataset(answer: Answer) -> xr.Dataset:
     """Stack every field of the estimates, and `observed`, in the layout of the raster."""
-    layered, first = {}, next(estimate for estimate in estimates if estimate)
+    request, job, _, slices, estimates = answer
+    raster, variance, attrs = request.data.raster, request.method.variance, attributes(answer)
+    max_distance = request.method.max_distance
+    results, first = {}, next(estimate for estimate in estimates if estimate)
     likelihood = first.report.get("likelihood")
     exponential = slices[0].log or likelihood == "poisson"
     for name in first.fields:
@@ -132,15 +119,52 @@ def as_dataset(
             fields = [
                 field and ResultArray(partial(_overflowing, field, dtype)) for field in fields
             ]
-        layered[name] = fields
+        results[name] = fields
     if exponential:
-        _warn_if_wild(job, raster.grid.shape, layered)
-    arrays = {name: stack(job, raster, fields) for name, fields in layered.items()}
+        _warn_if_wild(job, raster.grid.shape, results)
+    arrays = {name: stack(answer, fields) for name, fields in results.items()}
     marks: list[ResultArray | None] = [ResultArray(data.observed) for data in slices]
-    arrays["observed"] = stack(job, raster, marks, bool)
+    arrays["observed"] = stack(answer, marks, bool)
     return xr.Dataset(
         {
             name: raster.wrap(a, name=name, attrs=describe(name, raster, likelihood))
             for name, a in arrays.items()
-        }
+        },
+        attrs=attrs,
     )
+
+
+def stack(answer: Answer, fields: list[ResultArray | None], dtype: Any = None) -> Any:
+    """Return one field of every slice as (*leading, slices, rows, cols); NaN for None."""
+    job, like = answer.job, answer.request.data.raster
+    leading = next(field.leading for field in fields if field)
+    shape, dtype, size = like.grid.shape, dtype or like.values.dtype, _RESULT_CHUNK
+    while size > 128 and size * size * np.prod(leading) > _CHUNK_VALUES:
+        size //= 2
+    arrays = [
+        job.result(
+            partial(_read, field, leading, dtype),
+            Tiling(shape, size),
+            dtype,
+            leading,
+            lazy=like.lazy,
+        )
+        for field in fields
+    ]
+    return arrays[0][..., None, :, :] if len(arrays) == 1 else np.stack(arrays, axis=-3)
+
+
+def _read(
+    field: ResultArray | None, leading: tuple[int, ...], dtype: Any, window: Window
+) -> np.ndarray:
+    if field is None:
+        return np.full((*leading, *window.shape), np.nan, dtype)
+    return field.read(window).astype(dtype, copy=False)
+
+
+def attributes(answer: Answer) -> dict[str, Any]:
+    """Give the warnings of an answer, and return the attributes of its result."""
+    request = answer.request
+    fitted = request.prior.model is None
+    attrs = announce(request.verb, answer.estimates, fitted=fitted) | {"tile": answer.tile}
+    return {k: v for k, v in attrs.items() if not (request.data.blank and k.endswith("_pixels"))}

@@ -1,51 +1,43 @@
 """Draws from the posterior."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from gmrfscale.engine.job import Job
-from gmrfscale.inference.gaussian.drawing import Drawer
-from gmrfscale.inference.report import announce
-from gmrfscale.inference.slices import Estimate, Layer, ResultArray, estimate_layers, stack
-from gmrfscale.operations.inquiry import Inquiry
-
-
-@dataclass(frozen=True)
-class _Keep:
-    """The `Estimator` that keeps every batch of draws."""
-
-    drawing: Drawer
-
-    def choose(self, job: Job, layers: list[Layer]) -> Any:
-        return self.drawing.choice.choose(job, layers)
-
-    def solve(self, job: Job, layer: Layer, model: Any) -> Estimate:
-        record: dict[str, Any] = {}
-        batches = enumerate(self.drawing.batches(job, layer, model, record))
-        return Estimate(
-            {str(n): ResultArray(batch.read, (batch.count,)) for n, batch in batches}, record
-        )
+from gmrfscale.aliases import (
+    Covariates,
+    MaskLike,
+    MatrixLike,
+    ModelLike,
+    NumberOrRaster,
+    RasterLike,
+)
+from gmrfscale.errors import check_count
+from gmrfscale.inference.draws import keep_draws
+from gmrfscale.inference.methods import plan_draws
+from gmrfscale.observations.given import Observation
+from gmrfscale.operations.options import NO_NOISE, Options
+from gmrfscale.operations.request import make_request
+from gmrfscale.operations.results import attributes, stack
 
 
 def sample(
-    raster: Any,
-    model: Any = None,
+    raster: RasterLike,
+    model: ModelLike | None = None,
     *,
     size: int = 1,
     seed: int = 0,
-    noise: Any = 0,
-    domain: Any = None,
+    noise: NumberOrRaster = NO_NOISE,
+    domain: MaskLike | None = None,
     trend: str | None = None,
-    covariates: Any = None,
+    covariates: Covariates | None = None,
     log: bool | None = None,
-    observations: Any = None,
-    psf: Any = None,
+    observations: Sequence[Observation] | Observation | None = None,
+    psf: MatrixLike | None = None,
     likelihood: str | None = None,
-    exposure: Any = None,
-    trials: Any = None,
+    exposure: NumberOrRaster | None = None,
+    trials: NumberOrRaster | None = None,
     shared_model: bool = False,
     method: str | None = None,
     sweeps: int | None = None,
@@ -85,19 +77,11 @@ def sample(
     >>> gs.sample(np.array([[1.0, np.nan, 3.0]]), gs.Intrinsic(), size=4).shape
     (4, 1, 3)
     """
-    field = {"noise": noise, "domain": domain, "trend": trend, "covariates": covariates, "log": log}
-    counts = {"likelihood": likelihood, "exposure": exposure, "trials": trials}
-    inquiry = Inquiry.of(raster, model, observations=observations, psf=psf, **field, **counts)
-    job, drawing = inquiry.drawer("sample", size, seed, tile, method, sweeps)
-    estimates = estimate_layers(
-        job, inquiry.slices(job), _Keep(drawing), shared=shared_model, tile=drawing.tile
-    )
-    attrs = announce("sample", estimates, fitted=model is None)
-    source = inquiry.study.raster
-    batches = [
-        stack(job, source, [each.fields[name] if each else None for each in estimates])
-        for name in next(each for each in estimates if each).fields
-    ]
+    request = make_request("sample", Options.of(locals(), size=check_count("size", size)))
+    planned, summarising = plan_draws(request)
+    answer, source = planned.run(summarising(keep_draws)), request.data.raster
+    attrs = {**({} if request.likelihood else source.attrs), **attributes(answer)}
+    names = next(each for each in answer.estimates if each).fields
+    batches = [stack(answer, [e and e.fields[name] for e in answer.estimates]) for name in names]
     values = batches[0] if len(batches) == 1 else np.concatenate(batches)
-    attrs = {**({} if inquiry.counting else source.attrs), **attrs, "tile": drawing.tile}
     return source.wrap(values, name="sample", attrs=attrs, leading={"draw": np.arange(size)})

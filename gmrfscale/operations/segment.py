@@ -3,6 +3,7 @@
 import json
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gmrfscale.aliases import MaskLike, MatrixLike, ModelLike, RasterLike
 from gmrfscale.engine.job import Job, start_job
 from gmrfscale.errors import GmrfWarning, InputError, check_count
 from gmrfscale.inference.labels.field import Image
@@ -31,24 +33,24 @@ _MOST_MODEL_BYTES = 128 << 20
 
 
 def segment(
-    raster: Any,
+    raster: RasterLike,
     *,
     classes: int | None = None,
-    training: Any = None,
-    model: Any = None,
+    training: MaskLike | None = None,
+    model: ModelLike | None = None,
     class_column: str | None = None,
     discriminant: str | None = None,
-    priors: Any = None,
+    priors: str | Sequence[float] | dict[str | int, float] | None = None,
     band_smoothing: float | None = None,
     beta: float | None = None,
     smoothing: float | None = None,
     method: str = "gibbs",
     neighbours: int | None = None,
-    edges: Any = None,
-    loss: Any = None,
+    edges: bool | RasterLike | None = None,
+    loss: MatrixLike | None = None,
     sweeps: int | None = None,
-    domain: Any = None,
-    reference: Any = None,
+    domain: MaskLike | None = None,
+    reference: MaskLike | None = None,
     probability: bool = True,
     seed: int = 0,
     tile: int | None = None,
@@ -105,7 +107,7 @@ def segment(
     >>> gs.segment(scene, classes=2).class_pixels.values.round(-1)
     array([ 400, 1200])
     """
-    raster, classifier = _read_scene(raster), _read_classifier(model)
+    scene, classifier = _read_scene(raster), _read_classifier(model)
     _check_source(classes, training, model, [discriminant, priors, band_smoothing])
     usual = _usual_lattice(classifier, tuned=training is not None and beta is None, method=method)
     neighbours = usual[0] if neighbours is None else neighbours
@@ -113,17 +115,17 @@ def segment(
     settings = Settings(method, beta, smoothing, neighbours, sweeps, seed, probability, loss)
     lesson, truth, codes = None, None, None
     if training is not None:
-        known = read_truth(training, raster.grid, class_column, "The training data")
+        known = read_truth(training, scene.grid, class_column, "The training data")
         priors = "training" if priors is None else priors
         lesson = Training(known, discriminant or "lda", priors, band_smoothing)
     if reference is not None:
-        truth = read_truth(reference, raster.grid, class_column, "The reference")
-    count = _count_classes(raster, classes, classifier, lesson, settings)
-    job = start_job("segment", lazy=raster.lazy)
-    plan = partial(plan_tiles, job, raster, settings=settings, tile=tile, edges=edges is not False)
+        truth = read_truth(reference, scene.grid, class_column, "The reference")
+    count = _count_classes(scene, classes, classifier, lesson, settings)
+    job = start_job("segment", lazy=scene.lazy)
+    plan = partial(plan_tiles, job, scene, settings=settings, tile=tile, edges=edges is not False)
     size = plan(count)
-    raster.warn_of_border()
-    image = Image.stage(job, raster, domain, edges)
+    scene.warn_of_border()
+    image = Image.stage(job, scene, domain, edges)
     if lesson is not None:
         codes = job.stage("training", lesson.truth.codes)
         classifier = _learn(job, image, lesson, codes, settings)
@@ -136,7 +138,7 @@ def segment(
     if model is None:
         warn_unless_settled(classifier.fit.get("settled", True))
     named = classifier.kind != "mixture"
-    mapping = Mapping(job, raster, image, classifier, classifier.legend, size, None, named, codes)
+    mapping = Mapping(job, scene, image, classifier, classifier.legend, size, None, named, codes)
     result = mapping.run("segment", _inherit(settings, classifier), truth)
     return _with_classifier(result, classifier)
 

@@ -9,11 +9,13 @@ import numpy as np
 import xarray as xr
 
 from gmrfscale._version import __version__
+from gmrfscale.aliases import ModelLike, RasterLike
 from gmrfscale.engine.job import start_job
-from gmrfscale.engine.plan import Plan, choose_plan
+from gmrfscale.engine.plan import Plan
+from gmrfscale.engine.planning import choose_plan
 from gmrfscale.errors import ConvergenceWarning, InputError, check_count
 from gmrfscale.inference.gaussian.drawing import MAX_DRAWS
-from gmrfscale.inference.simulation.methods import Options, choose
+from gmrfscale.inference.simulation.methods import SimulationMethod, choose
 from gmrfscale.inference.simulation.sampler import Canvas, split
 from gmrfscale.io.cf import pick_variable, raster_names
 from gmrfscale.io.grid import Grid
@@ -21,8 +23,8 @@ from gmrfscale.io.raster import as_raster
 from gmrfscale.kernels.ballots import NODATA
 from gmrfscale.models.autopoisson import AutoPoisson
 from gmrfscale.models.base import Model, load_model
+from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.labels import GUM, Potts
-from gmrfscale.models.stencil import Stencil
 from gmrfscale.windows import Tiling
 
 MAX_VALUES = 10**12
@@ -32,8 +34,8 @@ _SOLVER_TILE = 512
 
 
 def simulate(
-    model: Any,
-    shape: Any,
+    model: ModelLike,
+    shape: tuple[int, int] | RasterLike,
     *,
     size: int = 1,
     seed: int = 0,
@@ -90,7 +92,9 @@ def simulate(
             "Lower the size or the shape."
         )
     lazy = values > _IN_MEMORY_VALUES if lazy is None else lazy
-    method, sampler = choose(_oriented(model, grid), canvas, Options(method, smoothness, sweeps))
+    method, sampler = choose(
+        _oriented(model, grid), canvas, SimulationMethod(method, smoothness, sweeps)
+    )
     groups = split(range(size), sampler.batch)
 
     def plan_for(side: int) -> Plan:
@@ -144,7 +148,7 @@ def _oriented(model: Model, grid: Grid) -> Model:
     """A stencil's rows are those of the user's array, and a south-up grid is drawn upside down."""
     if isinstance(model, GUM):
         return replace(model, field=_oriented(model.field, grid))  # type: ignore[arg-type]
-    return replace(model, q=model.q[::-1]) if grid.flipped and isinstance(model, Stencil) else model
+    return model.flipped() if grid.flipped and isinstance(model, GaussianModel) else model
 
 
 def _variable(model: Model) -> tuple[str, Any, dict[str, Any], dict[str, np.ndarray]]:

@@ -1,38 +1,31 @@
 """Scoring a model on hidden pixels or against a reference."""
 
-from operator import add
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from gmrfscale.engine.job import Job
-from gmrfscale.engine.sources import Source
-from gmrfscale.errors import InputError, check_count
-from gmrfscale.inference.gaussian.exact import Exact
-from gmrfscale.inference.report import announce
-from gmrfscale.inference.slices import Estimate, estimate_layers
-from gmrfscale.inference.validation import tally
-from gmrfscale.inference.validation.hiding import hide
+from gmrfscale.aliases import Covariates, MaskLike, ModelLike, NumberOrRaster, RasterLike
+from gmrfscale.errors import InputError
+from gmrfscale.inference.methods import start_solves
+from gmrfscale.inference.slices import with_statistics
 from gmrfscale.inference.validation.moments import second_moments
-from gmrfscale.io.align import align
-from gmrfscale.models.base import load_model
+from gmrfscale.inference.validation.pixels import score_pixels
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.observations.statistics import BLOCK, survey
-from gmrfscale.operations.study import Study
-from gmrfscale.windows import Tiling
+from gmrfscale.observations.linear import aligned_slices
+from gmrfscale.operations.options import NO_NOISE, Options
+from gmrfscale.operations.request import make_request
+from gmrfscale.operations.results import attributes
 
 
 def validate(
-    raster: Any,
-    model: Any = None,
+    raster: RasterLike,
+    model: ModelLike | None = None,
     *,
-    reference: Any = None,
-    noise: Any = 0,
-    domain: Any = None,
+    reference: RasterLike | None = None,
+    noise: NumberOrRaster = NO_NOISE,
+    domain: MaskLike | None = None,
     trend: str | None = None,
-    covariates: Any = None,
+    covariates: Covariates | None = None,
     log: bool | None = None,
     shared_model: bool = False,
     seed: int = 0,
@@ -70,99 +63,22 @@ def validate(
     >>> round(float(scores.rmse), 6), float(scores.coverage)
     (0.5, 1.0)
     """
-    seed = check_count("seed", seed, least=0)
-    study = Study.of(
-        raster, model, noise=noise, domain=domain, trend=trend, covariates=covariates, log=log
-    )
-    study.refuse_classes()
-    _refuse_counts(study.choice.model)
-    reference = None if reference is None else _aligned(reference, study)
-    job, tile = study.start("validate", tile)
-    slices = study.slices(job)
-    if reference is None:
-        truths = [data.values for data in slices]
-        slices = [hide(job.scope(f"hide-{n}"), data, seed) for n, data in enumerate(slices)]
-    else:
-        staged = job.stage_slices("reference", reference)
-        truths = [staged[n % len(staged)] for n in range(len(slices))]
-    estimator = Exact(study.choice, tile, variance=True)
-    estimates = estimate_layers(job, slices, estimator, shared=shared_model, tile=tile)
-    attrs = announce("validate", estimates, fitted=model is None)
-    solved = [
-        (*study.choice.apply(data, _model(estimate)), estimate, truth)
-        for data, estimate, truth in zip(slices, estimates, truths, strict=True)
-        if estimate
-    ]
-    comparisons = [
-        _comparison(data, estimate, truth, hidden=reference is None)
-        for data, _, estimate, truth in solved
-    ]
-    scores = _scores(job, comparisons)
-    moments = second_moments(job.scope("moments"), *solved[0][:2])
-    attrs["scored_on"] = "hidden pixels" if reference is None else "reference"
-    attrs["units"] = str(study.raster.attrs.get("units", ""))
-    return scores.merge(moments).assign_attrs(attrs)
+    request = make_request("validate", Options.of(locals()))
+    if request.edges or request.likelihood:
+        raise InputError("validate scores Gaussian measurements, not edges or poisson counts.")
+    source = request.data.raster
+    truth = None if reference is None else aligned_slices(reference, source, "The reference")
+    answer, scores = score_pixels(request, truth)
+    scored_on = "hidden pixels" if reference is None else "reference"
+    units = str(source.attrs.get("units", ""))
+    return scores.assign_attrs(attributes(answer), scored_on=scored_on, units=units)
 
 
 def compare_moments(
-    raster: Any, model: GaussianModel, tile: int | None, **field: Any
+    raster: RasterLike, model: GaussianModel, tile: int | None, **field: Any
 ) -> xr.Dataset:
     """Return the second moments alone, for the picture of a fit."""
-    study = Study.of(raster, model, **field)
-    job, _ = study.start("moments", tile)
-    for number, data in enumerate(study.slices(job)):
-        if not survey(job.scope(f"slice-{number}"), data).empty:
-            break
-    return second_moments(job, *study.choice.apply(data, model))
-
-
-def _refuse_counts(model: GaussianModel | None) -> None:
-    if model and (likelihood := (model.fit or {}).get("likelihood", "gaussian")) != "gaussian":
-        raise InputError(
-            f"validate scores measurements, and the model is for {likelihood} counts. Leave the "
-            "model out to treat the values as measurements."
-        )
-
-
-def _aligned(reference: Any, study: Study) -> Any:
-    values, layers = align(reference, study.raster.grid, what="The reference"), study.raster.values
-    if len(values) not in (1, len(layers)):
-        raise InputError(
-            f"The reference has {len(values)} slices. Give it one, or one for each of the "
-            f"raster's {len(layers)}."
-        )
-    return values
-
-
-def _model(estimate: Estimate) -> GaussianModel:
-    return cast(GaussianModel, load_model(estimate.report["model"]))
-
-
-def _comparison(
-    data: ObservedSlice, estimate: Estimate, truth: Source, *, hidden: bool
-) -> tally.Comparison:
-    mean, variance = (estimate.fields[f"posterior_{name}"].read for name in ("mean", "variance"))
-    everywhere = not hidden and not estimate.report["gap_pixels"]
-    return tally.Comparison(data, mean, variance, truth, hidden, everywhere)
-
-
-def _scores(job: Job, comparisons: list[tally.Comparison]) -> xr.Dataset:
-    tiling = Tiling(comparisons[0].data.shape, BLOCK)
-    tasks = [(each, tiling.window(index)) for each in comparisons for index in tiling.indices()]
-    totals = job.fold("scores", tally.tally, tasks, add)
-    if not totals[0].any():
-        raise InputError(
-            "There are too few observed pixels to hide any. Give a reference raster."
-            if comparisons[0].noisy
-            else "There is nothing to score: the reference has no value in any gap of the raster. "
-            "Check that it covers the gaps, or leave it out to score on hidden pixels."
-        )
-    sums, inside = np.split(totals, [len(tally.SUMS)])
-    held = sums[0] > 0
-    variables: dict[str, Any] = tally.averages(sums.sum(axis=1))
-    for name, values in tally.averages(sums[:, held]).items():
-        variables[f"{name}_by_distance"] = "distance", values
-    variables["calibration"] = "level", inside.sum(axis=1) / sums[0].sum()
-    about = {"long_name": "upper end of the class of distance from data", "units": "pixels"}
-    coords = {"distance": ("distance", tally.DISTANCES[held], about), "level": tally.LEVELS}
-    return xr.Dataset(variables, coords)
+    request = make_request("moments", Options(raster=raster, model=model, tile=tile, **field))
+    _, job, tile = start_solves(request)
+    data = next(d for d in with_statistics(job, request.stage(job), tile) if not d.statistics.empty)
+    return second_moments(job, *request.prior.apply(data, model))

@@ -31,7 +31,4 @@ def plot(result: Any) -> "Figure":
             "This is not a result of gmrfscale (it has no gmrfscale_operation attribute). "
             "Plot the whole result, or use xarray's own .plot() for one variable."
         )
-    result, picture = as_result(result), _PICTURES[operation]
-    if operation == "fill" and ("edges" in result or "latent_mean" in result):
-        picture = "beyond"
-    return import_module(f"gmrfscale.plot.{picture}").draw(result)
+    return import_module(f"gmrfscale.plot.{_PICTURES[operation]}").draw(as_result(result))

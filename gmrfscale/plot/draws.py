@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from gmrfscale.io.cf import raster_names
-from gmrfscale.plot.panels import colour_limits, panels, show, thin
+from gmrfscale.plot.panels import colour_limits, show_maps, thin
 
 _MOST_PANELS = 4
 _Map = tuple[str, xr.DataArray, dict[str, Any]]
@@ -17,15 +17,9 @@ _Map = tuple[str, xr.DataArray, dict[str, Any]]
 def draw(result: xr.DataArray | xr.Dataset) -> Figure:
     """Draw the first few draws on one colour scale."""
     maps = _draws(result[raster_names(result)[0]] if isinstance(result, xr.Dataset) else result)
-    images = [thin(array) for _, array, _ in maps]
-    left, right, bottom, top = extent = images[0][1]
-    shape = (2, 2) if len(maps) == 4 else (1, len(maps))
-    figure, axes = panels(*shape, aspect=abs((top - bottom) / (right - left)))
-    limits = colour_limits(np.array([image for image, _ in images]))
-    for each, (title, array, style), (image, _) in zip(axes, maps, images, strict=True):
-        style = {"bar": str(array.attrs.get("units", "")), **limits, **style}
-        show(each, image, extent, title, **style)
-    return figure
+    images = [(title, thin(array)[0], style) for title, array, style in maps]
+    limits, first = colour_limits(np.array([image for _, image, _ in images])), maps[0][1]
+    return show_maps(images, thin(first)[1], bar=str(first.attrs.get("units", "")), **limits)[0]
 
 
 def _draws(result: xr.DataArray) -> list[_Map]:

@@ -1,11 +1,11 @@
-"""The picture of a filled raster or of gridded stations."""
+"""The picture of a filled raster."""
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from gmrfscale.io.raster import as_raster
-from gmrfscale.plot.panels import colour_limits, literal, panels, show, thin
+from gmrfscale.plot.panels import Map, colour_limits, literal, show_maps, thin
 
 _SLICES_SEARCHED = 20
 
@@ -17,10 +17,21 @@ def draw(result: xr.Dataset, truth: xr.DataArray | None = None) -> Figure:
         mean, extent = thin(result.posterior_mean, number)
         if np.isfinite(mean).any():
             break
+    beyond = "edges" in result or "latent_mean" in result
+    maps = _latent_maps(result, number, mean) if beyond else _maps(result, number, mean, truth)
+    figure = show_maps(maps, extent, bar=str(result.posterior_mean.attrs.get("units", "")))[0]
+    if count > 1:
+        figure.suptitle(literal(f"Slice {number} of {count}, counting from 0"))
+    return figure
+
+
+def _maps(
+    result: xr.Dataset, number: int, mean: np.ndarray, truth: xr.DataArray | None
+) -> list[Map]:
     seen = np.zeros(mean.shape, bool)
     if "observed" in result:
         seen = thin(result.observed.astype("uint8"), number)[0] > 0
-    units, limits = str(result.posterior_mean.attrs.get("units", "")), colour_limits(mean)
+    limits = colour_limits(mean)
     maps = [("Observed pixels", np.where(seen, mean, np.nan), limits)] if seen.any() else []
     maps.append(("Posterior mean", mean, limits))
     if "posterior_variance" in result:
@@ -32,10 +43,31 @@ def draw(result: xr.Dataset, truth: xr.DataArray | None = None) -> Figure:
         maps.append(
             ("Mean minus truth", error, {"cmap": "RdBu_r", "vmin": -widest, "vmax": widest})
         )
-    shape = (2, 2) if len(maps) == 4 else (1, len(maps))
-    figure, axes = panels(*shape, aspect=abs((extent[3] - extent[2]) / (extent[1] - extent[0])))
-    for each, (title, image, style) in zip(axes, maps, strict=True):
-        show(each, image, extent, title, bar=units, **style)
-    if count > 1:
-        figure.suptitle(literal(f"Slice {number} of {count}, counting from 0"))
-    return figure
+    return maps
+
+
+def _latent_maps(result: xr.Dataset, number: int, mean: np.ndarray) -> list[Map]:
+    """Return the maps of a rate or a probability with its latent field, or of a mode with edges."""
+    likelihood = result.attrs.get("likelihood")
+    limits = {"vmin": 0.0, "vmax": 1.0} if likelihood == "binomial" else colour_limits(mean)
+    if likelihood == "binomial" and np.ptp(mean[np.isfinite(mean)]) < 0.5:
+        limits = colour_limits(mean)
+    title = {"poisson": "Rate", "binomial": "Probability"}.get(str(likelihood), "Posterior mode")
+    seen = np.where(np.isnan(mean), np.nan, thin(result.observed.astype("uint8"), number)[0])
+    maps: list[Map] = [
+        ("Observed pixels (black)", seen, {"cmap": "Greys", "vmin": 0, "vmax": 1, "bar": None}),
+        (title, mean, limits),
+    ]
+    maps = maps if (seen == 0).any() else maps[1:]
+    if "edges" in result:
+        edges = thin(result.edges, number)[0]
+        maps.append(("Edges", edges, {"cmap": "Greys", "vmin": 0, "vmax": 1, "bar": ""}))
+    else:
+        latent, link = thin(result.latent_mean, number)[0], likelihood == "poisson"
+        style = {"cmap": "cividis", **colour_limits(latent)}
+        maps.append((f"Latent field ({'log rate' if link else 'log odds'})", latent, style))
+    if "posterior_variance" in result:
+        sd = np.sqrt(thin(result.posterior_variance, number)[0])
+        name = "Sd, given these edges" if "edges" in result else f"Sd of the {title.lower()}"
+        maps.append((name, sd, {"cmap": "magma", **colour_limits(sd), "vmin": 0}))
+    return maps

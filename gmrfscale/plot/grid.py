@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from gmrfscale.io.raster import as_raster
-from gmrfscale.plot.panels import colour_limits, panels, show, thin
+from gmrfscale.plot.panels import colour_limits, show_maps, thin
 
 _MOST_STATIONS = 5000
 
@@ -38,13 +38,9 @@ def draw(result: xr.Dataset) -> Figure:
     if "posterior_variance" in result:
         sd = np.sqrt(thin(result.posterior_variance)[0])
         maps.append(("Posterior sd", sd, {"cmap": "magma", **_scale(sd, log, vmin=0)}))
-    aspect = abs((extent[3] - extent[2]) / (extent[1] - extent[0]))
-    figure, axes = panels(1, len(maps), aspect=aspect)
-    count = int(result.attrs.get("points_used", 0))
-    stations = _stations(result, extent) if 0 < count <= _MOST_STATIONS else None
-    for each, (title, image, style) in zip(axes, maps, strict=True):
-        show(each, image, extent, title, bar=str(attrs.get("units", "")), **style)
-        if stations is not None:
-            size = float(np.clip(1500 / count, 1, 12))
+    figure, axes = show_maps(maps, extent, bar=str(attrs.get("units", "")))
+    if 0 < (count := int(result.attrs.get("points_used", 0))) <= _MOST_STATIONS:
+        stations, size = _stations(result, extent), float(np.clip(1500 / count, 1, 12))
+        for each in axes:
             each.scatter(*stations, s=size, c="white", edgecolors="black", linewidths=size / 25)
     return figure

@@ -14,6 +14,9 @@ from gmrfscale.io.raster import as_raster
 
 MAX_PIXELS_A_SIDE = 1000
 
+# A title, an image and the keywords of `show`.
+Map = tuple[str, np.ndarray, dict[str, Any]]
+
 
 class Picture(Figure):
     """A figure that a notebook shows by itself, with no pyplot state."""
@@ -82,3 +85,14 @@ def show(
     axes.yaxis.set_major_locator(MaxNLocator(4))
     if bar is not None:
         axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=literal(bar))
+
+
+def show_maps(
+    maps: list[Map], extent: tuple[float, ...], **shared: Any
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure of maps in a row, or of four in a square, and its axes."""
+    shape = (2, 2) if len(maps) == 4 else (1, len(maps))
+    figure, axes = panels(*shape, aspect=abs((extent[3] - extent[2]) / (extent[1] - extent[0])))
+    for each, (title, image, style) in zip(axes, maps, strict=True):
+        show(each, image, extent, title, **(shared | style))
+    return figure, axes

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gmrfscale.models.geometry import Region
 from gmrfscale.solvers.cholesky import SingularError
 from gmrfscale.solvers.likelihood import inverse
-from gmrfscale.solvers.patch import Candidate, Patch, PatchSolver, Priors, coarsen
+from gmrfscale.solvers.patch import Candidate, Patch, PatchSolver, coarsen
 
 
 class Holdout:
@@ -14,7 +15,7 @@ class Holdout:
 
     def __init__(self, patch: Patch, hidden: np.ndarray, scored: np.ndarray) -> None:
         self.patch, self.hidden, self.scored = patch, hidden, scored
-        self._tools: tuple[Priors, PatchSolver] | None = None
+        self._tools: tuple[Region, PatchSolver] | None = None
 
     def __reduce__(self) -> tuple:
         # The matrices are quicker to build again than to send.
@@ -26,12 +27,12 @@ class Holdout:
         patch = self.patch
         assert patch.probes is not None
         if self._tools is None:
-            self._tools = Priors(patch), PatchSolver(patch, patch.observed & ~self.hidden)
-        priors, solver = self._tools
+            self._tools = patch.region(), PatchSolver(patch, patch.observed & ~self.hidden)
+        region, solver = self._tools
         for candidate in candidates:
             model, detail = coarsen(candidate.model, patch.step)
             try:
-                found = solver.condition(candidate, priors.of(model))
+                found = solver.condition(candidate, model.window_precision(region))
             except SingularError:
                 yield np.full((2, np.count_nonzero(self.scored)), np.nan)
                 continue

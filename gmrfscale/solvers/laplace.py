@@ -7,9 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.gaussian import ProductModel
+from gmrfscale.models.geometry import Region
 from gmrfscale.models.likelihoods import CountLikelihood
 from gmrfscale.solvers.cholesky import Dissection
-from gmrfscale.solvers.likelihood import Evidence, evidence
+from gmrfscale.solvers.likelihood import Evidence, PatchLikelihood
 from gmrfscale.solvers.patch import Candidate, Patch, coarsen
 from gmrfscale.solvers.system import assemble
 
@@ -40,10 +42,13 @@ def integrated(found: Evidence) -> float:
 
 
 class CountEvidence:
-    """Gives the log marginal likelihood of one model after another, each from the last's mode.
+    """The log marginal likelihood of counts, as a function of the model.
 
-    `coefficients` are those of the regressors under the last model.
+    Newton's method starts from the last model's mode, whose regression `coefficients` are kept.
     """
+
+    # The scale of the field has no closed form.
+    known_noise = True
 
     def __init__(self, cells: Cells, likelihood: CountLikelihood) -> None:
         self._cells, self._likelihood, self._seen = cells, likelihood, cells.sizes > 0
@@ -51,12 +56,17 @@ class CountEvidence:
         level = likelihood.level(cells.counts.sum(), cells.sizes.sum())
         self._latent = likelihood.start(*self._observations, level)
         self._dissection: Dissection | None = None
+        self._region, self._turn = Region.plain(cells.domain), 0.0
         self.coefficients = np.zeros(len(cells.regressors))
 
     def __call__(self, model: GaussianModel) -> float:
         cells, seen, likelihood = self._cells, self._seen, self._likelihood
         model = coarsen(model, cells.step)[0]
-        prior = model.window_precision(cells.domain)
+        if self._turn != (
+            turn := np.sign(model.metric.cross) if isinstance(model, ProductModel) else 0
+        ):
+            self._dissection, self._turn = None, turn
+        prior = model.window_precision(self._region)
         for _ in range(_MAX_STEPS):
             before, target = self._latent, self._newton(prior)
             self._latent = likelihood.step(before, target)
@@ -65,13 +75,18 @@ class CountEvidence:
         data, precision = self._gaussian()
         variance = np.divide(1, precision, out=np.zeros(seen.shape), where=seen)
         patch = Patch(data, seen.astype(int), variance, cells.domain)
-        found = next(evidence(patch, [Candidate(model)]))
+        found = PatchLikelihood(patch).evidence(Candidate(model))
         self.coefficients = found.regression()[0]
         # The Gaussian evidence holds the stand-in observations' density; swap in the counts'.
         residual = data[0, seen] + cells.centre - self._latent
         stand_in = (np.log(precision[seen] / (2 * math.pi)) - precision[seen] * residual**2) / 2
         true = likelihood.log_density(*self._observations, self._latent)
         return integrated(found) + float((true - stand_in).sum())
+
+    def evidence(self, candidate: Candidate) -> Evidence:
+        count = int(np.count_nonzero(self._seen))
+        deviance = -2 * self(candidate.model) - count * math.log(2 * math.pi)
+        return Evidence(count, deviance, np.zeros((1, 1)))
 
     def _gaussian(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the pseudo-observations with the regressors, and their precision."""

@@ -13,8 +13,9 @@ import scipy.sparse as sp
 from gmrfscale.kernels.assembly import owned_entries, roles
 from gmrfscale.solvers.cholesky import Dissection, Factor, SingularError
 from gmrfscale.solvers.repeats import Repeats
-from gmrfscale.solvers.skeleton import Element, Index, Vectors, cluster_name, spans
+from gmrfscale.solvers.skeleton import Element, Vectors, cluster_name, spans
 from gmrfscale.solvers.system import WindowSystem
+from gmrfscale.windows import Index
 
 _repeats = Repeats[Factor]()
 

@@ -6,7 +6,7 @@ boundary, and its likelihood is the raster's.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,10 @@ from scipy.linalg import orth, qr
 
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.gaussian import ProductModel
+from gmrfscale.models.geometry import Region
 from gmrfscale.models.lattice import Metric
 from gmrfscale.solvers.cholesky import Dissection
-from gmrfscale.solvers.patch import Candidate, Patch, PatchSolver, Priors, coarsen
+from gmrfscale.solvers.patch import Candidate, Patch, PatchSolver, coarsen
 
 # The greatest reach of a fitted model, so that all are scored on the same cells.
 BOUNDARY = 3
@@ -67,7 +68,8 @@ class PatchLikelihood:
     """The exact evidence of one patch under one candidate after another."""
 
     def __init__(self, patch: Patch) -> None:
-        self.patch, self._priors = patch, Priors(patch)
+        self.patch, self._region = patch, patch.region()
+        self.known_noise = bool(patch.noise.any())
         self._boundary = patch.observed & patch.boundary(BOUNDARY)
         self._whole, self._edge = (
             PatchSolver(patch, patch.observed),
@@ -83,7 +85,7 @@ class PatchLikelihood:
         patch, model = self.patch, coarsen(candidate.model, self.patch.step)[0]
         count, prior = (
             int(np.count_nonzero(patch.observed & ~self._boundary)),
-            self._priors.of(model),
+            model.window_precision(self._region),
         )
         found = self._whole.condition(candidate, prior)
         if self._boundary.any():
@@ -91,7 +93,7 @@ class PatchLikelihood:
             difference = found.log_determinant - known.log_determinant
             return Evidence(count, difference, found.misfit - known.misfit)
         if isinstance(model, ProductModel):
-            log_determinant, nullity = self._determinants.of(model, self._priors), 0
+            log_determinant, nullity = self._determinants.of(model, self._region), 0
         else:
             log_determinant, nullity = _prior_determinant(model, prior, patch.domain)
         return Evidence(count - nullity, found.log_determinant - log_determinant, found.misfit)
@@ -104,7 +106,7 @@ class PseudoLikelihood(PatchLikelihood):
     """
 
     def evidence(self, candidate: Candidate) -> Evidence:
-        patch, prior = self.patch, self._priors.of(candidate.model)
+        patch, prior = self.patch, candidate.model.window_precision(self._region)
         # An intrinsic model says nothing of a pixel that the domain cuts off from all others.
         counted = surrounded(patch, candidate.model.reach).ravel() & (prior.diagonal() > 0)
         counted = np.flatnonzero(counted)
@@ -120,11 +122,6 @@ def surrounded(patch: Patch, reach: int) -> np.ndarray:
     return patch.observed & ~gaps & ~patch.boundary(BOUNDARY)
 
 
-def evidence(patch: Patch, candidates: Sequence[Candidate]) -> Iterator[Evidence]:
-    """Yield the patch's exact evidence under each candidate."""
-    return map(PatchLikelihood(patch).evidence, candidates)
-
-
 class Determinants:
     """log det Q of product models on one patch, factor by factor."""
 
@@ -132,11 +129,12 @@ class Determinants:
         self._orders: dict[float, Dissection] = {}
         self._known: dict[tuple[Metric, float], float] = {}
 
-    def of(self, model: ProductModel, priors: Priors) -> float:
-        domain = priors.patch.domain
+    def of(self, model: ProductModel, region: Region) -> float:
+        domain = region.domain
         total = np.count_nonzero(domain) * math.log(model.scale)
-        for shift, term in zip(model.shifts, priors.terms(model), strict=True):
+        for shift in model.shifts:
             if (model.metric, shift) not in self._known:
+                term = region.laplacian(model.metric, shift)
                 self._known[model.metric, shift] = self._factor(term, domain, model.metric)
             total += self._known[model.metric, shift]
         return total

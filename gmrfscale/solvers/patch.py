@@ -12,11 +12,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gmrfscale.kernels.products import multiply
+from gmrfscale.errors import InputError
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.models.gaussian import Matern, ProductModel, TwoScale
+from gmrfscale.models.gaussian import Matern, TwoScale
+from gmrfscale.models.geometry import Region
 from gmrfscale.models.intrinsic import Intrinsic
-from gmrfscale.models.lattice import shifted
 from gmrfscale.models.spectral import Lags, variance_within
 from gmrfscale.solvers.cholesky import Dissection, Factor
 from gmrfscale.solvers.system import WindowSystem, assemble
@@ -67,6 +67,10 @@ class Patch:
     def observed(self) -> np.ndarray:
         return self.counts > 0
 
+    def region(self) -> Region:
+        """Return a new `Region` of the cells. Keep it: it caches the parts of its Laplacian."""
+        return Region.plain(self.domain)
+
     def boundary(self, width: int) -> np.ndarray:
         """Mark the cells within `width` of a side beyond which the field goes on."""
         top, bottom, left, right = (width * cut for cut in self.cuts)
@@ -84,7 +88,8 @@ def coarsen(model: GaussianModel, step: int) -> tuple[GaussianModel, float]:
     if isinstance(model, Intrinsic):
         detail = model.sigma**2 * math.log(step) / (2 * math.pi) * (model.order == 1)
         return replace(model, sigma=model.sigma * step ** (model.order - 1)), detail
-    assert isinstance(model, Matern | TwoScale)
+    if not isinstance(model, Matern | TwoScale):
+        raise InputError(f"A {type(model).__name__} has no coarser form. Use a Matern or TwoScale.")
     names = ("range",) if isinstance(model, Matern) else ("short_range", "long_range")
     unit = replace(model, sigma=1.0, **{name: getattr(model, name) / step for name in names})
     # Both lattices must have the same spectral density at long wavelengths.
@@ -175,70 +180,3 @@ class PatchSolver:
         ):
             self._last = matrix, Dissection(matrix, *np.divmod(system.pixels, system.shape[1]))
         return self._last[1]
-
-
-class Priors:
-    """Q on one patch for many models, from parts of the Laplacian that are built once."""
-
-    def __init__(self, patch: Patch) -> None:
-        self.patch = patch
-        self._parts: dict[int, tuple[sp.csr_array, np.ndarray]] = {}
-
-    def of(self, model: GaussianModel) -> sp.csr_array:
-        if not isinstance(model, ProductModel):
-            return model.window_precision(self.patch.domain)
-        result, *rest = self.terms(model)
-        for term in rest:
-            parts = multiply(*_arrays(result), *_arrays(term), (2 * model.reach + 1) ** 2)
-            result = sp.csr_array(parts, term.shape)
-        result.data *= model.scale
-        return result
-
-    def terms(self, model: ProductModel) -> list[sp.csr_array]:
-        """Return each factor, shift + L."""
-        metric = model.metric
-        if (turn := int(np.sign(metric.cross))) not in self._parts:
-            self._parts[turn] = _laplacian_parts(self.patch.domain, turn)
-        pattern, parts = self._parts[turn]
-        laplacian = np.array([metric.across, metric.down, abs(metric.cross)]) @ parts[1:]
-        return [
-            sp.csr_array((laplacian + s * parts[0], pattern.indices, pattern.indptr), pattern.shape)
-            for s in model.shifts
-        ]
-
-
-def _laplacian_parts(domain: np.ndarray, turn: int) -> tuple[sp.csr_array, np.ndarray]:
-    """Return L's pattern, and on it the identity and L's derivatives by H's across, down and
-    absolute cross, for a cross whose sign is `turn`.
-
-    Each of the two triangles in a square of four pixels moves half of the cross from its legs to
-    its diagonal.
-    """
-    offsets = [(0, 1), (0, -1), (1, 0), (-1, 0), *([(1, turn), (-1, -turn)] if turn else [])]
-    linked = {offset: domain & shifted(domain, offset) for offset in offsets}
-    entries = [(0, 0), *offsets]
-    parts = np.zeros((4, len(entries), *domain.shape))
-    for slot, (down, across) in enumerate(offsets, 1):
-        link = linked[down, across]
-        if down and across:
-            parts[3, slot] = link * -(linked[down, 0] / 2 + linked[0, across] / 2)
-            continue
-        parts[2 if down else 1, slot] = -1.0 * link
-        if turn:
-            side = across * turn, down * turn
-            corners = linked[-side[0], -side[1]], linked[down + side[0], across + side[1]]
-            parts[3, slot] = link * (corners[0] / 2 + corners[1] / 2)
-    parts[:, 0] = -parts.sum(axis=1)
-    parts[0, 0] = domain
-    present = np.array([domain, *linked.values()]).reshape(len(entries), -1).T
-    pixels, slots = np.nonzero(present)
-    steps = np.array([down * domain.shape[1] + across for down, across in entries])
-    indices = (pixels + steps[slots]).astype(np.int32)
-    indptr = np.append(0, np.cumsum(present.sum(axis=1))).astype(np.int32)
-    pattern = sp.csr_array((np.ones(indices.size), indices, indptr), (domain.size,) * 2)
-    return pattern, parts.reshape(4, -1).take(slots * domain.size + pixels, axis=1)
-
-
-def _arrays(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    indices, indptr = (a.astype(np.int32, copy=False) for a in (matrix.indices, matrix.indptr))
-    return matrix.data, indices, indptr

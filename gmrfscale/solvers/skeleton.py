@@ -18,8 +18,8 @@ import numpy as np
 from gmrfscale.kernels import dense
 from gmrfscale.kernels.random import stream
 from gmrfscale.solvers.cholesky import SingularError, check_pivots
+from gmrfscale.windows import Index
 
-Index = tuple[int, int]
 Vectors = dict[str, np.ndarray]
 
 _SPARE_PROBES = 8

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from gmrfscale.kernels.assembly import restrict
 from gmrfscale.models.field import GaussianModel, symmetric
+from gmrfscale.models.geometry import Region
 
 _CACHED_PIXELS = 300 * 300
 
@@ -51,14 +52,14 @@ class WindowSystem:
 
 @lru_cache(maxsize=12)
 def _rectangle_precision(model: GaussianModel, shape: tuple[int, int]) -> sp.csr_array:
-    return model.window_precision(np.ones(shape, bool))
+    return symmetric(model.window_precision(Region.plain(np.ones(shape, bool))))
 
 
-def prior_precision(model: GaussianModel, domain: np.ndarray) -> sp.csr_array:
+def prior_precision(model: GaussianModel, region: Region) -> sp.csr_array:
     """Return Q on a window, not to be changed: all tiles of one shape share it."""
-    if domain.size <= _CACHED_PIXELS and domain.all():
-        return _rectangle_precision(model, domain.shape)
-    return model.window_precision(domain)
+    if region.domain.size <= _CACHED_PIXELS and region.domain.all():
+        return _rectangle_precision(model, region.window.shape)
+    return symmetric(model.window_precision(region))
 
 
 def assemble(

@@ -120,8 +120,8 @@ class Sweeper(Protocol):
 
     def advance(
         self, before: Arrays, core: Window, sweeps: range
-    ) -> tuple[dict[str, np.ndarray], int]:
-        """Return the arrays on `core` after these sweeps, and a count, such as of moves taken.
+    ) -> tuple[dict[str, np.ndarray], Any]:
+        """Return the arrays on `core` after these sweeps, and counts, such as of moves taken.
 
         It reads whatever halo it needs from `before`, which is empty at sweep 0. It may leave out
         an array that the next pass does not read.
@@ -134,7 +134,8 @@ class Chain:
     def __init__(self, job: Job, sweeper: Sweeper, schedule: Schedule) -> None:
         self._job, self._sweeper, self._schedule = job, sweeper, schedule
         self.arrays: Arrays = {}
-        self.done = self.count = 0
+        self.done = 0
+        self.count: Any = 0
 
     def run_to(self, stop: int) -> None:
         """Go on until `stop` sweeps are done."""
@@ -146,7 +147,7 @@ class Chain:
                 for name, form in self._sweeper.arrays.items()
             }
             task = partial(_advance, self._sweeper, self.arrays, after, tiling, sweeps)
-            self.count += job.fold(f"sweeps-{sweeps.stop}", task, tiling.indices(), add)
+            self.count = self.count + job.fold(f"sweeps-{sweeps.stop}", task, tiling.indices(), add)
             self.discard()
             self.arrays, self.done = after, sweeps.stop
 
@@ -157,7 +158,7 @@ class Chain:
 
 def _advance(
     sweeper: Sweeper, before: Arrays, after: Arrays, tiling: Tiling, sweeps: range, index: Index
-) -> int:
+) -> Any:
     blocks, counted = sweeper.advance(before, tiling.window(index), sweeps)
     for name, block in blocks.items():
         after[name].write(index, block)

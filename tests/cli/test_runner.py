@@ -157,7 +157,7 @@ def test_a_checkpoint_of_other_settings_or_input_is_refused_with_the_reason():
 @needs_dev_full
 def test_a_checkpoint_resumes_in_a_later_release_and_with_its_defaults_spelled_out(monkeypatch):
     interrupt()
-    for module in ("cli.request", "engine.checkpoint"):
+    for module in ("cli.invocation", "engine.checkpoint"):
         monkeypatch.setattr(f"gmrfscale.{module}.__version__", "99.0")
     assert toy("--factor", "2", "--report", "report.json").exit_code == 0
     assert report()["items_resumed"] == 1 + 3

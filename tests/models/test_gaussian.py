@@ -3,6 +3,7 @@ import pytest
 from scipy.sparse.linalg import spsolve
 
 import gmrfscale as gs
+from gmrfscale.models.geometry import Region
 
 MODELS = [
     gs.Matern(6, 2, mean=1),
@@ -89,7 +90,7 @@ def test_the_perturbation_has_the_precision_as_its_covariance(model):
                 noise[pixel] = 1
             return noise
 
-        return model.perturbation(domain)(white)[domain]
+        return model.perturbation(Region.plain(domain))(white)[domain]
 
     respond(None, None)
     if max(shapes[0]) > 30:

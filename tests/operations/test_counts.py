@@ -63,7 +63,7 @@ def test_the_moments_of_a_probability_match_quadrature(mean, sd):
         )[0] / np.sqrt(2 * np.pi)
 
     first = expected(lambda p: p)
-    found = LIKELIHOODS["binomial"].moments(np.array([float(mean)]), np.array([float(sd**2)]))
+    found = LIKELIHOODS["binomial"].link.moments(np.array([float(mean)]), np.array([float(sd**2)]))
     wanted = [first, expected(lambda p: (p - first) ** 2)]
     np.testing.assert_allclose(np.ravel(found), wanted, rtol=1e-4, atol=1e-12)
 
@@ -106,7 +106,7 @@ def test_a_fit_maximises_the_dense_marginal_likelihood(likelihood):
         model = gs.Matern(*np.exp(x), trend="constant")
         return dense_laplace(likelihood, counts, sizes, model)[2]
 
-    model = gs.fit(counts, **keywords(likelihood, sizes))
+    model = gs.fit(counts, anisotropy=False, **keywords(likelihood, sizes))
     found = np.log([model.range, model.sigma])
     best = optimize.minimize(lambda x: -marginal(x), [1.5, 0], method="Nelder-Mead", tol=0.01)
     assert marginal(found) > -best.fun - 0.02

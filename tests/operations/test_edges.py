@@ -128,7 +128,7 @@ def test_stopping_short_is_not_silent(monkeypatch):
     [
         ({}, "No two neighbouring pixels"),
         ({"trend": "linear"}, "trend cannot be combined"),
-        ({"likelihood": "poisson"}, "likelihood cannot be combined"),
+        ({"likelihood": "poisson"}, "likelihood.* cannot be combined"),
         ({"integrate": True}, "integrate cannot be combined"),
         ({"method": "gibbs"}, "cannot be combined"),
         ({"sweeps": 10}, "sweeps is for Markov chains"),

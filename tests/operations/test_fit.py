@@ -242,7 +242,7 @@ def test_a_degenerate_fit_warns(values, message):
         ({"method": "cross-validation"}, "too few gaps"),
         ({"method": "pseudo-likelihood", "noise": 1}, "exact observations"),
         ({"exposure": 2}, "needs likelihood"),
-        ({"likelihood": "poisson", "noise": 1}, "do not apply"),
+        ({"likelihood": "poisson", "noise": 1}, "cannot be combined"),
     ],
 )
 def test_refusals(options, message):

@@ -11,7 +11,8 @@ from scipy import ndimage
 
 import gmrfscale as gs
 from gmrfscale.engine.job import Job, temporary_store
-from gmrfscale.operations.study import Study
+from gmrfscale.operations.options import Options
+from gmrfscale.operations.request import make_request
 from tests.gaussian_support import assert_same_posterior, one_solve, smooth_field
 from tests.linear_support import kriged, placed, point_rows
 
@@ -70,10 +71,10 @@ def test_points_in_many_buckets_are_each_used_once_and_tasks_hold_none():
     assert_same_posterior(
         result, expected.posterior_mean.values, expected.posterior_variance.values
     )
-    study = Study.of(like, MODEL, observations=[gs.Points(table, "z", noise=0.3)])
-    (sensor,) = study.scenes(Job(temporary_store()))[0].sensors
-    assert len(sensor.buckets) > 1
-    assert len(pickle.dumps(sensor)) < 2000
+    request = make_request("grid", Options(raster=table, value="z", like=like, noise=0.3))
+    (operator,) = request.stage(Job(temporary_store()))[0].operators
+    assert len(operator.buckets) > 1
+    assert len(pickle.dumps(operator)) < 2000
 
 
 def test_exact_points_are_the_pixels_of_fill():

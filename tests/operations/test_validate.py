@@ -14,6 +14,7 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import ArraySource
 from gmrfscale.inference.validation.hiding import hide
 from gmrfscale.inference.validation.tally import pixel_scores
+from gmrfscale.models.geometry import Geometry
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.windows import Window
 from tests.batch_support import write_raster
@@ -25,7 +26,7 @@ TRUE = gs.Matern(10, 2)
 
 def remaining(values, seed=0):
     """Return a reader of the values that `validate` leaves to the model."""
-    return hide(Job(), ObservedSlice(values.shape, False, ArraySource(values)), seed).values.read
+    return hide(Job(), ObservedSlice(Geometry(values.shape), ArraySource(values)), seed).values.read
 
 
 def whole(values):

@@ -9,7 +9,7 @@ import gmrfscale as gs
 from gmrfscale.models.spectral import line_spectrum, semivariance
 from gmrfscale.solvers.holdout import Holdout
 from gmrfscale.solvers.likelihood import PatchLikelihood, PseudoLikelihood
-from gmrfscale.solvers.patch import Candidate, Patch, Priors
+from gmrfscale.solvers.patch import Candidate, Patch
 from gmrfscale.solvers.scores import crps, interval_score
 
 SHAPE = (11, 13)
@@ -43,10 +43,10 @@ def density(values, full, marks):
 
 @pytest.mark.parametrize("shape", [SHAPE, (1, 6), (6, 1), (5, 2)])
 @pytest.mark.parametrize("model", MODELS)
-def test_quick_assembly_is_the_models_precision(model, shape):
-    patch = make_patch(ragged=True, shape=shape)
-    expected = model.window_precision(patch.domain).toarray()
-    np.testing.assert_allclose(Priors(patch).of(model).toarray(), expected, atol=1e-10)
+def test_the_precision_is_the_sum_over_its_roots(model, shape):
+    region = make_patch(ragged=True, shape=shape).region()
+    expected = sum(root.T @ root for root in model.window_roots(region)).toarray()
+    np.testing.assert_allclose(model.window_precision(region).toarray(), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.3])

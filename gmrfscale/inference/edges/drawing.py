@@ -15,23 +15,22 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Source
-from gmrfscale.inference.edges.mode import SOLVER_TILE, Edges, Settled, find_mode
-from gmrfscale.inference.edges.sweeps import EdgeSweeper, keep
-from gmrfscale.inference.gaussian.drawing import Batch
+from gmrfscale.inference.edges.mode import SOLVER_TILE, Settled, find_mode
+from gmrfscale.inference.edges.sweeps import EdgeSweeper
+from gmrfscale.inference.gaussian.drawing import Batch, Drawing
 from gmrfscale.inference.gaussian.posterior import Conditioning, pose
 from gmrfscale.inference.report import report
-from gmrfscale.inference.slices import Layer
-from gmrfscale.observations.statistics import BLOCK
-from gmrfscale.windows import Index, Tiling
+from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.windows import Window, block_windows
 
 DEFAULT_SWEEPS = 400
 # In equilibrium a pixel has an energy of about 1/2.
 _MOST_DRIFT = 0.02
 
 
-def _energy(sweeps: EdgeSweeper, fields: Source, tiling: Tiling, index: Index) -> np.ndarray:
+def _energy(sweeps: EdgeSweeper, fields: Source, core: Window) -> np.ndarray:
     """Return a tile's energy in all the chains, and the number of values that can move."""
-    data, core = sweeps.data, tiling.window(index)
+    data = sweeps.data
     window = core.grow(1, data.shape, data.wrap)._replace(top=core.top, left=core.left)
     values, precision, domain = data.read(core)
     around, (rows, cols) = fields.read(window), core.shape
@@ -44,27 +43,26 @@ def _energy(sweeps: EdgeSweeper, fields: Source, tiling: Tiling, index: Index) -
 
 @dataclass(frozen=True)
 class EdgeDrawing:
-    """`size` chains of `sweeps` sweeps, `batch` at a time."""
+    """The `Drawer` that runs `sweeps` sweeps from each draw of `gaussian`'s size and seed."""
 
-    choice: Edges
-    tile: int
-    size: int
-    seed: int
-    batch: int
+    gaussian: Drawing
     sweeps: int
 
     def batches(
-        self, job: Job, layer: Layer, settled: Settled, record: dict[str, Any]
+        self, job: Job, data: ObservedSlice, settled: Settled, record: dict[str, Any]
     ) -> Iterator[Batch]:
         """Yield the draws, and then put the slice's report in `record`."""
-        mode, key = find_mode(job, layer, settled, self.tile), (self.seed, layer.number)
-        problem = pose(mode.data, mode.prior, layer.found)
+        mode, key = (
+            find_mode(job, data, settled, self.gaussian.tile),
+            (self.gaussian.seed, data.number),
+        )
+        problem = pose(mode.data, mode.prior)
         conditioning = Conditioning(job, problem, SOLVER_TILE, variance=False)
         sums = np.zeros(3)
-        for first in range(0, self.size, self.batch):
-            numbers = range(first, min(first + self.batch, self.size))
+        for first in range(0, self.gaussian.size, self.gaussian.batch):
+            numbers = range(first, min(first + self.gaussian.batch, self.gaussian.size))
             scope, draws = job.scope(f"chains-{first}"), conditioning.draw(key, numbers)
-            start = keep(scope, "start", mode.data, draws.read, len(numbers))
+            start = scope.compute("start", draws.read, data.shape, (len(numbers),))
             draws.solution.discard()
             fields, found = self._run(
                 scope, EdgeSweeper(mode.data, settled.model, start, key, numbers)
@@ -76,20 +74,20 @@ class EdgeDrawing:
             settled.model,
             [conditioning.posterior.solution],
             noise=mode.record["noise"],
-            size=self.size,
-            seed=self.seed,
+            size=self.gaussian.size,
+            seed=self.gaussian.seed,
             **self._diagnose(*sums),
         )
 
     def _run(self, job: Job, sweeps: EdgeSweeper) -> tuple[Source, list[float]]:
         """Return the draws, and the arguments of `_diagnose` for them."""
-        chain, tiling = sweeps.chain(job, self.tile), Tiling(sweeps.data.shape, BLOCK)
+        chain = sweeps.chain(job, self.gaussian.tile)
         energies = []
         for stop in (self.sweeps // 2, self.sweeps):
             chain.run_to(stop)
             fields = chain.arrays["field"] if chain.arrays else sweeps.start
-            task = partial(_energy, sweeps, fields, tiling)
-            energies.append(job.fold("energy", task, tiling.indices(), add))
+            task = partial(_energy, sweeps, fields)
+            energies.append(job.fold("energy", task, block_windows(sweeps.data.shape), add))
         job.discard("start")
         (before, _), (after, values) = energies
         return fields, [chain.count, after - before, values]

@@ -15,16 +15,16 @@ import scipy.sparse as sp
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Constant, Source, StoredArray
 from gmrfscale.fitting.edges import settle
-from gmrfscale.inference.edges.sweeps import EdgeSweeper, keep
+from gmrfscale.inference.edges.sweeps import EdgeSweeper
 from gmrfscale.inference.gaussian.posterior import condition
 from gmrfscale.inference.report import report
-from gmrfscale.inference.slices import Estimate, Layer, ResultArray
+from gmrfscale.inference.slices import Estimate, ResultArray
 from gmrfscale.models import lattice
 from gmrfscale.models.edges import LEAK, GemanMcClure
 from gmrfscale.models.intrinsic import Intrinsic
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.system import Readings
-from gmrfscale.windows import Index, Window
+from gmrfscale.windows import Window, block_windows
 
 # The energy has many minima, and a difference in rounding could lead to another. So the fills keep
 # to one layout whatever the tile size, which sets that of the sweeps.
@@ -75,14 +75,13 @@ class Settled(NamedTuple):
         return data if self.noise is None else replace(data, noise=Constant(self.noise))
 
 
-def _longest_move(before: Source, after: StoredArray, index: Index) -> float:
-    window = after.tiling.window(index)
+def _longest_move(before: Source, after: Source, window: Window) -> float:
     return float(np.nan_to_num(np.abs(after.read(window) - before.read(window))).max())
 
 
-def find_mode(job: Job, layer: Layer, settled: Settled, tile: int) -> Mode:
+def find_mode(job: Job, data: ObservedSlice, settled: Settled, tile: int) -> Mode:
     """Go downhill from the Gaussian answer until no pixel moves."""
-    data, model = settled.apply(layer.data), settled.model
+    data, model = settled.apply(data), settled.model
     sigma = model.scales[0]
     leak = Intrinsic(sigma=sigma / LEAK**0.5)
 
@@ -90,8 +89,8 @@ def find_mode(job: Job, layer: Layer, settled: Settled, tile: int) -> Mode:
         return replace(data, operators=(_Differences(field, model, data.shape[1]),))
 
     def solved(scope: Job, data: ObservedSlice, prior: Intrinsic) -> StoredArray:
-        posterior = condition(scope, data, prior, layer.found, SOLVER_TILE, variance=False)
-        return keep(scope, "field", data, posterior.mean)
+        posterior = condition(scope, data, prior, SOLVER_TILE, variance=False)
+        return scope.compute("field", posterior.mean, data.shape)
 
     field = solved(job.scope("round-0"), data, Intrinsic(sigma=sigma))
     for rounds in range(1, MAX_ROUNDS + 1):
@@ -102,7 +101,7 @@ def find_mode(job: Job, layer: Layer, settled: Settled, tile: int) -> Mode:
         swept = chain.arrays["field"]
         field = solved(scope, given(swept), leak)
         move = partial(_longest_move, swept, field)
-        change = scope.fold("move", move, field.tiling.indices(), max) / sigma
+        change = scope.fold("move", move, block_windows(data.shape), max) / sigma
         if change <= TOLERANCE:
             break
     message = (
@@ -111,7 +110,7 @@ def find_mode(job: Job, layer: Layer, settled: Settled, tile: int) -> Mode:
     )
     record = {
         "iterations": rounds,
-        "noise": getattr(data.noise, "value", "raster"),
+        "noise": data.typical_noise,
         "unconverged": [] if change <= TOLERANCE else [message],
     }
     return Mode(field, given(field), leak, record)
@@ -138,12 +137,12 @@ class Edges:
     tile: int
     variance: bool
 
-    def choose(self, job: Job, layers: list[Layer]) -> Settled:
-        return Settled(*settle(job, [layer.data for layer in layers], self.model, self.fit_noise))
+    def choose(self, job: Job, slices: list[ObservedSlice]) -> Settled:
+        return Settled(*settle(job, slices, self.model, self.fit_noise))
 
-    def solve(self, job: Job, layer: Layer, settled: Settled) -> Estimate:
-        field, data, prior, record = find_mode(job, layer, settled, self.tile)
-        posterior = condition(job, data, prior, layer.found, SOLVER_TILE, variance=self.variance)
+    def solve(self, job: Job, data: ObservedSlice, settled: Settled) -> Estimate:
+        field, data, prior, record = find_mode(job, data, settled, self.tile)
+        posterior = condition(job, data, prior, SOLVER_TILE, variance=self.variance)
         fields = {"posterior_mean": ResultArray(posterior.mean)}
         if self.variance:
             fields["posterior_variance"] = ResultArray(posterior.variance)

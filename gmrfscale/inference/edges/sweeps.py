@@ -1,36 +1,20 @@
 """Sweeps of a Geman-McClure posterior over tiles: downhill, or as a Markov chain."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gmrfscale.engine.job import Job
-from gmrfscale.engine.sources import Source, StoredArray
-from gmrfscale.inference.gaussian.exact import Reader
+from gmrfscale.engine.sources import Source
 from gmrfscale.kernels.edges import descent_sweep, metropolis_sweep
 from gmrfscale.kernels.random import stream
 from gmrfscale.models.edges import LEAK, GemanMcClure
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.observations.statistics import BLOCK
 from gmrfscale.tiled.chains import Arrays, Chain, Colouring, Schedule
-from gmrfscale.windows import Index, Tiling, Window
+from gmrfscale.windows import Window
 
 _NEIGHBOURS = ((0, 1), (1, 0), (0, -1), (-1, 0))
-
-
-def _copy(read: Reader, into: StoredArray, index: Index) -> None:
-    into.write(index, read(into.tiling.window(index)))
-
-
-def keep(
-    job: Job, name: str, data: ObservedSlice, read: Reader, count: int | None = None
-) -> StoredArray:
-    """Store a solved field, or `count` of them, so that a halo can be read across the seam."""
-    array = job.array(name, Tiling(data.shape, BLOCK), float, () if count is None else (count,))
-    job.map(name, partial(_copy, read, array), array.tiling.indices())
-    return array
 
 
 @dataclass(frozen=True)

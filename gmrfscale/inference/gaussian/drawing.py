@@ -2,21 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmrfscale.engine.job import Job
-from gmrfscale.errors import check_count
-from gmrfscale.inference.gaussian.exact import Reader, particulars, restore_exact
+from gmrfscale.engine.sources import Reader
+from gmrfscale.fitting.prior import Prior
+from gmrfscale.inference.gaussian.exact import in_data_units, particulars
 from gmrfscale.inference.gaussian.posterior import Conditioning, pose
 from gmrfscale.inference.report import report
-from gmrfscale.inference.slices import Layer
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.operations.study import ModelChoice, Study
-from gmrfscale.windows import Window
 
 MAX_DRAWS = 1_000_000
 _FEWEST_IN_A_BATCH = 16
@@ -31,65 +28,38 @@ class Batch(NamedTuple):
     discard: Callable[[], None]
 
 
-class Drawer(Protocol):
-    """A source of posterior draws. Its `choice` has the `choose` of an `Estimator`."""
-
-    @property
-    def choice(self) -> Any: ...
-
-    @property
-    def tile(self) -> int: ...
-
-    @property
-    def size(self) -> int: ...
-
-    def batches(
-        self, job: Job, layer: Layer, model: Any, record: dict[str, Any], /
-    ) -> Iterator[Batch]:
-        """Yield the draws, and put the slice's report in `record`."""
-
-
-def in_data_units(data: ObservedSlice, read: Reader) -> Reader:
-    return partial(_exponential, data, read) if data.log else read
-
-
-def _exponential(data: ObservedSlice, read: Reader, window: Window) -> np.ndarray:
-    return restore_exact(data, window, np.exp(read(window)))
+# A source of posterior draws. Given a model, it yields batches and fills in the slice's report.
+Drawer = Callable[[Job, ObservedSlice, Any, dict[str, Any]], Iterator[Batch]]
 
 
 @dataclass(frozen=True)
 class Drawing:
-    """How to draw. The factorisation above the leaves is shared by all batches."""
+    """The `Drawer` of exact draws. All batches share the factorisation above the leaves."""
 
-    choice: ModelChoice
+    prior: Prior
     tile: int
     size: int
     seed: int
-    batch: int
 
-    @classmethod
-    def start(
-        cls, name: str, study: Study, size: int, seed: int, tile: int | None
-    ) -> tuple[Job, "Drawing"]:
-        size, seed = check_count("size", size, most=MAX_DRAWS), check_count("seed", seed, least=0)
-        pixels = np.prod([length + 8 for length in study.raster.grid.shape])
-        batch = min(size, max(_FEWEST_IN_A_BATCH, int(_BATCH_VALUES // pixels)))
-        job, tile = study.start(name, tile, draws=batch, solves=1 + -(-size // batch))
-        return job, cls(study.choice, tile, size, seed, batch)
+    @property
+    def batch(self) -> int:
+        """How many draws are solved for together."""
+        pixels = np.prod([length + 8 for length in self.prior.grid.shape])
+        return min(self.size, max(_FEWEST_IN_A_BATCH, int(_BATCH_VALUES // pixels)))
 
     def batches(
-        self, job: Job, layer: Layer, model: GaussianModel, record: dict[str, Any]
+        self, job: Job, data: ObservedSlice, model: GaussianModel, record: dict[str, Any]
     ) -> Iterator[Batch]:
         """Yield the draws, and then put the slice's report in `record`."""
-        data, working = self.choice.apply(layer.data, model)
-        problem = pose(data, working, layer.found)
+        data, working = self.prior.apply(data, model)
+        problem = pose(data, working)
         conditioning = Conditioning(job, problem, self.tile, variance=False)
         solutions = [conditioning.posterior.solution]
         for start in range(0, self.size, self.batch):
             numbers = range(start, min(start + self.batch, self.size))
-            draws = conditioning.draw((self.seed, layer.number), numbers)
+            draws = conditioning.draw((self.seed, data.number), numbers)
             solutions.append(draws.solution)
             yield Batch(in_data_units(data, draws.read), len(numbers), draws.solution.discard)
         conditioning.release()
-        more = particulars(conditioning.posterior, self.choice)
+        more = particulars(conditioning.posterior, self.prior)
         record |= report(model, solutions, size=self.size, seed=self.seed, **more)

@@ -1,82 +1,81 @@
 """The exact posterior mean and variance of a slice."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gmrfscale.engine.job import Job
+from gmrfscale.engine.sources import Reader
+from gmrfscale.fitting.prior import Prior
 from gmrfscale.inference.gaussian.posterior import Posterior, condition
 from gmrfscale.inference.report import report
-from gmrfscale.inference.slices import Estimate, Layer, ResultArray
+from gmrfscale.inference.slices import Estimate, ResultArray
 from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.links import Link
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.operations.study import ModelChoice
 from gmrfscale.windows import Window
 
-Reader = Callable[[Window], np.ndarray]
 
-
-@dataclass(frozen=True)
-class Lognormal:
-    """The mean and variance of exp(x), for a normal x."""
-
-    data: ObservedSlice
-    log_mean: Reader
-    log_variance: Reader
-
-    def mean(self, window: Window) -> np.ndarray:
-        result = np.exp(self.log_mean(window) + self.log_variance(window) / 2)
-        return restore_exact(self.data, window, result)
-
-    def variance(self, window: Window) -> np.ndarray:
-        variance = self.log_variance(window)
-        return np.expm1(variance) * np.exp(2 * self.log_mean(window) + variance)
-
-
-def restore_exact(data: ObservedSlice, window: Window, values: np.ndarray) -> np.ndarray:
+def _restored(data: ObservedSlice, window: Window, values: np.ndarray) -> np.ndarray:
     """Put back exact observations, which exp(log(y)) would round."""
+    if not data.log:
+        return values
     return np.where(np.isinf(data.read(window).precision), data.values.read(window), values)
+
+
+def _moment(
+    data: ObservedSlice, link: Link, mean: Reader, variance: Reader, second: bool, window: Window
+) -> np.ndarray:
+    moment = link.moments(mean(window), variance(window))[second]
+    return moment if second else _restored(data, window, moment)
+
+
+def _inverse(data: ObservedSlice, link: Link, read: Reader, window: Window) -> np.ndarray:
+    return _restored(data, window, link.inverse(read(window)))
+
+
+def in_data_units(data: ObservedSlice, read: Reader) -> Reader:
+    """Return a reader of draws of the field in the units of the result."""
+    return partial(_inverse, data, data.link, read) if data.link else read
 
 
 def moments(data: ObservedSlice, mean: Reader, variance: Reader) -> dict[str, ResultArray]:
     """Name a field's mean and variance as results, in the data's own units."""
-    if data.log:
-        lognormal = Lognormal(data, mean, variance)
-        mean, variance = lognormal.mean, lognormal.variance
-    return {"posterior_mean": ResultArray(mean), "posterior_variance": ResultArray(variance)}
+    fields = {"posterior_mean": mean, "posterior_variance": variance}
+    if data.link:
+        fields = {
+            n: partial(_moment, data, data.link, mean, variance, n.endswith("variance"))
+            for n in fields
+        }
+        fields |= {} if data.log else {"latent_mean": mean, "latent_variance": variance}
+    return {name: ResultArray(read) for name, read in fields.items()}
 
 
-def particulars(posterior: Posterior, choice: ModelChoice) -> dict[str, Any]:
+def particulars(posterior: Posterior, prior: Prior) -> dict[str, Any]:
     """Return what a report says of the noise and of the mean's coefficients."""
     data, mean = posterior.problem.data, posterior.problem.mean
-    result: dict[str, Any] = {
-        "noise": getattr(data.noise, "value", "raster"),
-        "log": int(data.log),
-    }
+    result: dict[str, Any] = {"noise": data.typical_noise, "log": int(data.log)}
     if mean.terms:
-        result["coefficients"] = mean.coefficients(posterior.correction, choice.covariate_names)
+        result["coefficients"] = mean.coefficients(
+            posterior.correction.weights, posterior.correction.covariance, prior.covariate_names
+        )
     return result
 
 
 @dataclass(frozen=True)
 class Exact:
-    """The `Estimator` behind `fill`."""
+    """The `Estimator` of a Gaussian posterior's mean and variance, by direct solution."""
 
-    choice: ModelChoice
+    prior: Prior
     tile: int
     variance: bool
 
-    def choose(self, job: Job, layers: list[Layer]) -> GaussianModel:
-        return self.choice.choose(job, layers)
-
-    def solve(self, job: Job, layer: Layer, model: GaussianModel) -> Estimate:
-        data, working = self.choice.apply(layer.data, model)
-        variance = self.variance or data.log
-        posterior = condition(job, data, working, layer.found, self.tile, variance=variance)
-        more = particulars(posterior, self.choice)
+    def solve(self, job: Job, data: ObservedSlice, model: GaussianModel) -> Estimate:
+        data, working = self.prior.apply(data, model)
+        variance = self.variance or data.link is not None
+        posterior = condition(job, data, working, self.tile, variance=variance)
+        more = particulars(posterior, self.prior)
         fields = moments(data, posterior.mean, posterior.variance)
-        if not self.variance:
-            del fields["posterior_variance"]
         return Estimate(fields, report(model, [posterior.solution], **more))

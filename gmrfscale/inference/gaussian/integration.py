@@ -1,5 +1,6 @@
 """Mixing the posteriors of a design of parameters, one solve after another."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,17 +10,19 @@ import numpy as np
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import StoredArray
 from gmrfscale.fitting.count_cells import CountSampler
-from gmrfscale.fitting.likelihood import likelihood_sample
+from gmrfscale.fitting.likelihood import Part
 from gmrfscale.fitting.parameters import Parameters, with_parameters
+from gmrfscale.fitting.windows import likelihood_sample
 from gmrfscale.inference.gaussian.exact import Exact
 from gmrfscale.inference.gaussian.laplace import Laplace
-from gmrfscale.inference.slices import Estimate, Layer, ResultArray
+from gmrfscale.inference.slices import Estimate, ResultArray
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.observations.statistics import BLOCK
+from gmrfscale.models.record import FitRecord
+from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.laplace import CountEvidence, integrated
-from gmrfscale.solvers.likelihood import Evidence, evidence
-from gmrfscale.solvers.patch import Candidate, Patch
-from gmrfscale.windows import Index, Tiling
+from gmrfscale.solvers.likelihood import Evidence, PatchLikelihood
+from gmrfscale.solvers.patch import Candidate
+from gmrfscale.windows import BLOCK, Index, Tiling
 
 # The rest of a fit's record describes other values of the parameters than the posterior's.
 _STILL_TRUE = ("likelihood", "log", "noise", "covariates", "pixel", "map_units", "warnings")
@@ -36,9 +39,9 @@ class Mixture(NamedTuple):
     posterior: dict[str, Any]
 
 
-def _gaussian_evidence(patches: list[Patch], fit_noise: bool, model: GaussianModel) -> float:
-    candidates = [Candidate(model, (model.fit or {})["noise"] if fit_noise else 0.0)]
-    return integrated(Evidence.total([next(evidence(patch, candidates)) for patch in patches]))
+def _gaussian_evidence(parts: Sequence[Part], fit_noise: bool, model: GaussianModel) -> float:
+    candidate = Candidate(model, (model.record.noise or 0.0) * fit_noise)
+    return integrated(Evidence.total([part.evidence(candidate) for part in parts]))
 
 
 def _mix(
@@ -69,36 +72,40 @@ class Integrated:
 
     inner: Exact | Laplace
 
-    def choose(self, job: Job, layers: list[Layer]) -> Mixture:
-        model, choice = self.inner.choose(job, layers), self.inner.choice
-        if choice.model is None and model.flat_degree < 0:
+    def choose(self, job: Job, slices: list[ObservedSlice]) -> Mixture:
+        model, prior = self.inner.prior.choose(job, slices), self.inner.prior
+        if prior.model is None and model.flat_degree < 0:
             # A mean that was fitted is as uncertain as any other parameter.
             model = replace(model, trend=model.trend or "constant")
         if model.fit:
-            model = replace(model, fit={k: v for k, v in model.fit.items() if k in _STILL_TRUE})
-        job, side = job.scope("parameters"), max(layers[0].data.shape)
+            model = replace(
+                model, fit=FitRecord.of({k: v for k, v in model.fit.items() if k in _STILL_TRUE})
+            )
+        job, side = job.scope("parameters"), max(slices[0].shape)
         marginal: Any
         if isinstance(self.inner, Laplace):
-            sampler, scale = CountSampler(job, layers, model), 1.0
+            sampler, scale = CountSampler(job, slices, model), 1.0
             length = getattr(model, "range", getattr(model, "short_range", 0))
             marginal = CountEvidence(sampler.cells(sampler.step_for(length)), sampler.likelihood)
         else:
-            scale = float(max(each.found.high[0] - each.found.low[0] for each in layers)) / 4 or 1.0
-            slices, surveys = [each.data for each in layers], [each.found for each in layers]
-            patches = likelihood_sample(job, slices, surveys, model)
-            marginal = partial(_gaussian_evidence, patches, choice.fit_noise)
-        parameters = Parameters.of(model, side, scale, choice.fit_noise)
+            scale = (
+                float(max(each.statistics.high[0] - each.statistics.low[0] for each in slices)) / 4
+                or 1.0
+            )
+            parts = list(map(PatchLikelihood, likelihood_sample(job, slices, model)))
+            marginal = partial(_gaussian_evidence, parts, prior.settings.fit_noise)
+        parameters = Parameters.of(model, side, scale, prior.settings.fit_noise)
         return Mixture(model, job.map("design", parameters.posterior, [marginal])[0])
 
-    def solve(self, job: Job, layer: Layer, mixture: Mixture) -> Estimate:
+    def solve(self, job: Job, data: ObservedSlice, mixture: Mixture) -> Estimate:
         posterior, inner = mixture.posterior, self.inner
         design = list(zip(posterior["points"], posterior["weights"], strict=True))
-        tiling, total = Tiling(layer.data.shape, BLOCK), 0.0
+        tiling, total = Tiling(data.shape, BLOCK), 0.0
         records: list[dict[str, Any]] = []
         mixed: dict[str, StoredArray] = {}
         for number, (point, weight) in enumerate(design):
             model, total = with_parameters(mixture.model, point), total + weight
-            fields, record = inner.solve(job.scope(f"model-{number}"), layer, model)
+            fields, record = inner.solve(job.scope(f"model-{number}"), data, model)
             after = {name: job.array(f"mixed-{number}/{name}", tiling, float) for name in fields}
             job.map("mix", partial(_mix, fields, weight / total, mixed, after), tiling.indices())
             job.discard(f"model-{number}")

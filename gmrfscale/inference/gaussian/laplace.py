@@ -8,21 +8,18 @@ from typing import Any
 import numpy as np
 
 from gmrfscale.engine.job import Job
-from gmrfscale.engine.sources import Source, StoredArray
+from gmrfscale.engine.sources import Reader, Source, StoredArray
 from gmrfscale.errors import InputError
-from gmrfscale.fitting.counts import fit_layers
 from gmrfscale.fitting.mean import Mean
-from gmrfscale.inference.gaussian.drawing import Batch, Drawing
-from gmrfscale.inference.gaussian.exact import Exact, Reader
+from gmrfscale.fitting.prior import Prior
+from gmrfscale.inference.gaussian.drawing import Batch, Drawer
+from gmrfscale.inference.gaussian.exact import Exact
 from gmrfscale.inference.gaussian.posterior import condition
-from gmrfscale.inference.slices import Estimate, Layer, ResultArray
+from gmrfscale.inference.slices import Estimate
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.models.likelihoods import CountLikelihood
 from gmrfscale.observations.counts import counts_of, read_counts, totals, uniform
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.observations.statistics import BLOCK
-from gmrfscale.operations.study import ModelChoice
-from gmrfscale.windows import Index, Tiling, Window
+from gmrfscale.windows import BLOCK, Index, Tiling, Window
 
 # Convergence is quadratic: a step this short leaves about its square, and the last solve follows.
 TOLERANCE = 0.01
@@ -54,7 +51,8 @@ class _Expansion:
 
     @property
     def gaussian(self) -> ObservedSlice:
-        return replace(self.data, values=self, noise=replace(self, noise=True))
+        link = counts_of(self.data).likelihood.link
+        return replace(self.data, values=self, noise=replace(self, noise=True), link=link)
 
 
 def _advance(expansion: _Expansion, mean: Reader, after: StoredArray, index: Index) -> float:
@@ -66,60 +64,50 @@ def _advance(expansion: _Expansion, mean: Reader, after: StoredArray, index: Ind
     return float(np.abs(target - before)[seen].max(initial=0))
 
 
-def _moment(
-    likelihood: CountLikelihood, mean: Reader, variance: Reader, which: int, window: Window
-) -> np.ndarray:
-    return likelihood.moments(mean(window), variance(window))[which]
-
-
-def _inverse_link(likelihood: CountLikelihood, read: Reader, window: Window) -> np.ndarray:
-    return likelihood.inverse_link(read(window))
-
-
 @dataclass(frozen=True)
 class Laplace:
     """The `Estimator` for counts. Newton's method begins at the latent field `start`, if given."""
 
-    choice: ModelChoice
+    prior: Prior
     tile: int
     start: Source | None = None
 
-    def choose(self, job: Job, layers: list[Layer]) -> GaussianModel:
-        return self.choice.model or fit_layers(job, layers, self.choice)
-
-    def solve(self, job: Job, layer: Layer, model: GaussianModel) -> Estimate:
-        likelihood = counts_of(layer.data).likelihood
-        gaussian, more = self.approximate(job, layer, model)
-        latent, record = Exact(self.choice, self.tile, True).solve(job, gaussian, model)
-        mean, variance = latent["posterior_mean"], latent["posterior_variance"]
-        moment = partial(_moment, likelihood, mean.read, variance.read)
-        fields = {
-            "posterior_mean": ResultArray(partial(moment, 0)),
-            "posterior_variance": ResultArray(partial(moment, 1)),
-            "latent_mean": mean,
-            "latent_variance": variance,
-        }
+    def solve(self, job: Job, data: ObservedSlice, model: GaussianModel) -> Estimate:
+        gaussian, more = self.approximate(job, data, model)
+        fields, record = Exact(self.prior, self.tile, True).solve(job, gaussian, model)
         return Estimate(fields, _joined(record, more))
 
+    def batches(
+        self,
+        drawer: Drawer,
+        job: Job,
+        data: ObservedSlice,
+        model: GaussianModel,
+        record: dict[str, Any],
+    ) -> Iterator[Batch]:
+        """Yield `drawer`'s draws from the Gaussian approximation."""
+        gaussian, more = self.approximate(job, data, model)
+        yield from drawer(job, gaussian, model, latent := dict[str, Any]())
+        record |= _joined(latent, more)
+
     def approximate(
-        self, job: Job, layer: Layer, model: GaussianModel
-    ) -> tuple[Layer, dict[str, Any]]:
+        self, job: Job, data: ObservedSlice, model: GaussianModel
+    ) -> tuple[ObservedSlice, dict[str, Any]]:
         """Return the Gaussian slice whose posterior is the approximation, and a record."""
-        data, working = self.choice.apply(layer.data, model)
+        data, working = self.prior.apply(data, model)
         likelihood, total = counts_of(data).likelihood, totals(job, data)
-        found = replace(layer.found, mean=likelihood.level(*total))
-        free = model.flat_degree >= 0 or Mean.of(data, working, found).terms
+        level = likelihood.level(*total)
+        data = replace(data, statistics=data.statistics._replace(mean=level))
+        free = model.flat_degree >= 0 or Mean.of(data, working).terms
         if free and (fault := uniform(likelihood, *total)):
             raise InputError(
                 f"{fault}, so the mean of the latent field has no estimate. Use a Matern model "
                 "with a known mean, and no trend or covariates."
             )
-        expansion, tiling = _Expansion(data, self.start, found.mean), Tiling(data.shape, BLOCK)
+        expansion, tiling = _Expansion(data, self.start, level), Tiling(data.shape, BLOCK)
         for step in range(1, MAX_STEPS + 1):
             scope = job.scope(f"newton-{step}")
-            mean = condition(
-                scope, expansion.gaussian, working, found, self.tile, variance=False
-            ).mean
+            mean = condition(scope, expansion.gaussian, working, self.tile, variance=False).mean
             point = job.array(f"point-{step}", tiling, float)
             advance = partial(_advance, expansion, mean, point)
             change = scope.fold("step", advance, tiling.indices(), max)
@@ -135,33 +123,9 @@ class Laplace:
         )
         record = {"likelihood": likelihood.name, "iterations": step + 1}
         record["unconverged"] = [] if change <= TOLERANCE else [message]
-        return Layer(layer.number, expansion.gaussian, found), record
+        return expansion.gaussian, record
 
 
 def _joined(record: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:
     result = record | more | {"unconverged": record["unconverged"] + more["unconverged"]}
     return {key: value for key, value in result.items() if key not in ("noise", "log")}
-
-
-@dataclass(frozen=True)
-class LaplaceDrawing:
-    """Draws of the rate or the probability, from the Gaussian approximation of the latent field."""
-
-    gaussian: Drawing
-    choice: Laplace
-    tile: int
-    size: int
-
-    @classmethod
-    def of(cls, drawing: Drawing) -> "LaplaceDrawing":
-        return cls(drawing, Laplace(drawing.choice, drawing.tile), drawing.tile, drawing.size)
-
-    def batches(
-        self, job: Job, layer: Layer, model: GaussianModel, record: dict[str, Any]
-    ) -> Iterator[Batch]:
-        """Yield the draws, and then put the slice's report in `record`."""
-        likelihood, latent = counts_of(layer.data).likelihood, dict[str, Any]()
-        gaussian, more = self.choice.approximate(job, layer, model)
-        for batch in self.gaussian.batches(job, gaussian, model, latent):
-            yield batch._replace(read=partial(_inverse_link, likelihood, batch.read))
-        record |= _joined(latent, more)

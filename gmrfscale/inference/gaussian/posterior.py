@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmrfscale.engine.job import Job
-from gmrfscale.fitting.mean import Correction, Mean
+from gmrfscale.fitting.mean import Mean
+from gmrfscale.inference.gaussian.correction import Correction
 from gmrfscale.inference.gaussian.problem import Perturbed, Problem, system_reach
 from gmrfscale.kernels.random import normal_field, stream
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.observations.statistics import SliceStatistics
 from gmrfscale.solvers.cholesky import SingularError
 from gmrfscale.tiled.cholesky import MultilevelCholesky, Solution
 from gmrfscale.tiled.layout import Layout
@@ -97,8 +97,9 @@ class Conditioning:
         self._solver.release()
 
 
-def pose(data: ObservedSlice, model: GaussianModel, found: SliceStatistics) -> Problem:
+def pose(data: ObservedSlice, model: GaussianModel) -> Problem:
     """Return the problem, or refuse an intrinsic model that the observed pixels cannot fix."""
+    found = data.statistics
     observed, domain = found.spans
     needed = (-1, 0, 0 if data.wrap else domain)[model.flat_degree + 1]
     if observed < needed and not found.readings:
@@ -108,19 +109,13 @@ def pose(data: ObservedSlice, model: GaussianModel, found: SliceStatistics) -> P
             f"{model.flat_degree + 1}: it needs at least {shape}, and the raster has "
             f"{found.observed:,}. Add observations, or use a Matern model."
         )
-    return Problem(data, model, Mean.of(data, model, found))
+    return Problem(data, model, Mean.of(data, model))
 
 
 def condition(
-    job: Job,
-    data: ObservedSlice,
-    model: GaussianModel,
-    found: SliceStatistics,
-    tile: int,
-    *,
-    variance: bool = True,
+    job: Job, data: ObservedSlice, model: GaussianModel, tile: int, *, variance: bool = True
 ) -> Posterior:
-    """Return the posterior of a surveyed slice."""
-    conditioning = Conditioning(job, pose(data, model, found), tile, variance=variance)
+    """Return the posterior of a slice whose statistics have been taken."""
+    conditioning = Conditioning(job, pose(data, model), tile, variance=variance)
     conditioning.release()
     return conditioning.posterior

@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
-from gmrfscale.fitting.mean import Correction, Mean
+from gmrfscale.fitting.mean import Mean
+from gmrfscale.inference.gaussian.correction import Correction
 from gmrfscale.kernels.random import normal_field, stream
 from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.geometry import Region
 from gmrfscale.observations.slices import ObservedSlice, Pixels
 from gmrfscale.solvers.system import Readings, WindowSystem, assemble, prior_precision
 from gmrfscale.windows import Window
@@ -43,8 +44,8 @@ class Problem:
         reach = system_reach(self.data, self.model)
         return leaf.grow(reach + max(reach, self.model.margin), self.data.shape, self.data.wrap)
 
-    def prior(self, window: Window, domain: np.ndarray) -> sp.csr_array:
-        return prior_precision(self.model, domain)
+    def region(self, window: Window, domain: np.ndarray) -> Region:
+        return Region(self.data.geometry, window, domain)
 
     def system(self, leaf: Window) -> tuple[WindowSystem, Window] | None:
         window = self.around(leaf)
@@ -80,7 +81,7 @@ class Problem:
             values = flat @ reading.operator.T
             values[0] = reading.values[0] - self.mean.centre * reading.operator.sum(axis=1)
             observations.append(replace(reading, values=values))
-        prior = self.prior(window, pixels.domain)
+        prior = prior_precision(self.model, self.region(window, pixels.domain))
         system = assemble(
             prior,
             pixels.domain,
@@ -148,11 +149,11 @@ class Perturbed(Problem):
             key = stream(*self.key, "sensor", number)
             values[:count] = normal_field(key, np.array(self.draws), reading.numbers)
             observations.append(replace(reading, values=values / np.sqrt(reading.precision)))
-        prior = self.prior(window, pixels.domain)
+        prior = prior_precision(self.model, self.region(window, pixels.domain))
         system = assemble(
             prior, pixels.domain, fields, pixels.precision, tuple(observations), own=own
         )
-        perturb = self.model.perturbation(pixels.domain)
+        perturb = self.model.perturbation(self.region(window, pixels.domain))
         for number, draw in enumerate(self.draws):
             system.rhs[number] += perturb(partial(self._white, window, draw)).ravel()[system.pixels]
         if self.constraints:

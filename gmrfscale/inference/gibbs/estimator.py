@@ -12,30 +12,30 @@ from typing import Any
 
 import numpy as np
 
-from gmrfscale.engine.job import Job, start_job
-from gmrfscale.engine.plan import Plan, choose_plan
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.sources import Source, StoredArray
-from gmrfscale.errors import InputError, check_choice, check_count
+from gmrfscale.errors import check_count
 from gmrfscale.fitting.mean import Mean
-from gmrfscale.inference.gaussian.drawing import MAX_DRAWS, Batch, in_data_units
-from gmrfscale.inference.gaussian.exact import moments, particulars
+from gmrfscale.fitting.prior import Prior
+from gmrfscale.inference.gaussian.drawing import Batch
+from gmrfscale.inference.gaussian.exact import in_data_units, moments, particulars
 from gmrfscale.inference.gaussian.posterior import Posterior, condition, pose
 from gmrfscale.inference.gaussian.problem import Problem
 from gmrfscale.inference.gibbs import blocks, sites
 from gmrfscale.inference.gibbs.sums import LEAST_SWEEPS, Sums
 from gmrfscale.inference.gibbs.target import SHELF_BYTES, Chains, GibbsSampler
 from gmrfscale.inference.report import report
-from gmrfscale.inference.slices import Estimate, Layer, ResultArray
+from gmrfscale.inference.request import Request
+from gmrfscale.inference.slices import Estimate, ResultArray
 from gmrfscale.kernels.random import normal_field, stream
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.operations.study import ModelChoice, Study
-from gmrfscale.tiled.chains import MAX_SWEEPS
+from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.tiled.layout import Layout
 from gmrfscale.windows import Index, Window
 
 DEFAULT_SWEEPS = {"gibbs": 2000, "block-gibbs": 200}
 DEFAULT_CHAINS = 4
-MAX_CHAINS = 64
 _DEFAULT_TILE = {"gibbs": 512, "block-gibbs": 256}
 # Fixed, so that the user's tile size changes no bit of a trend either.
 _SOLVER_TILE = 256
@@ -86,7 +86,7 @@ def _plane(source: Source, number: int, window: Window) -> np.ndarray:
 class Gibbs:
     """Settings of a run. The `sums` of the first chains give the moments and the diagnostics."""
 
-    choice: ModelChoice
+    prior: Prior
     tile: int
     method: str
     sums: Sums
@@ -94,44 +94,25 @@ class Gibbs:
     seed: int
 
     @classmethod
-    def start(
-        cls,
-        name: str,
-        study: Study,
-        tile: int | None,
-        *,
-        method: str,
-        sweeps: int | None = None,
-        chains: int | None = None,
-        seed: int = 0,
-        size: int | None = None,
-    ) -> tuple[Job, "Gibbs"]:
-        """Check the options and plan the job. `size` is the number of draws, if any are wanted."""
-        check_choice("method", method, tuple(DEFAULT_SWEEPS))
-        sweeps = DEFAULT_SWEEPS[method] if sweeps is None else sweeps
+    def of(cls, request: Request) -> "Gibbs":
+        """Return the sampler, with its default tile size."""
+        method, name = request.method, str(request.method.method)
+        sweeps = DEFAULT_SWEEPS[name] if method.sweeps is None else method.sweeps
         sums = Sums(
-            check_count(
-                "chains", DEFAULT_CHAINS if chains is None else chains, least=2, most=MAX_CHAINS
-            ),
-            check_count("sweeps", sweeps, least=LEAST_SWEEPS, most=MAX_SWEEPS),
+            method.chains or DEFAULT_CHAINS, check_count("sweeps", sweeps, least=LEAST_SWEEPS)
         )
-        size = 0 if size is None else check_count("size", size, most=MAX_DRAWS)
-        gibbs = cls(study.choice, 0, method, sums, size, check_count("seed", seed, least=0))
-        job = start_job(name, lazy=study.raster.lazy)
-        plan = choose_plan(job, partial(gibbs._plan, study), tile, _DEFAULT_TILE[method])
-        study.raster.warn_of_border()
-        return job, replace(gibbs, tile=plan.tile)
+        return cls(request.prior, _DEFAULT_TILE[name], name, sums, method.size or 0, method.seed)
 
     def _groups(self) -> list[range]:
         """The chains that run together. Each draw is the last state of a chain of its own."""
         first = self.sums.chains
-        step = max(first, _BATCH_VALUES // math.prod(self.choice.grid.shape))
+        step = max(first, _BATCH_VALUES // math.prod(self.prior.grid.shape))
         later = [range(n, min(n + step, self.size)) for n in range(first, self.size, step)]
         return [range(first), *later]
 
-    def _plan(self, study: Study, tile: int) -> Plan:
-        grid, model, reach = study.raster.grid, self.choice.model, study.reach
-        groups, slices = self._groups(), len(study.raster.values)
+    def plan(self, request: Request, tile: int) -> Plan:
+        grid, model, reach = self.prior.grid, self.prior.model, request.reach
+        groups, slices = self._groups(), request.data.count
         sums = replace(self.sums, chains=max(map(len, groups)))
         if self.method == "gibbs":
             offsets = sites.stencil_offsets(model, 0 if model and reach == model.reach else reach)
@@ -139,9 +120,9 @@ class Gibbs:
         else:
             plan = blocks.plan(grid.shape, grid.wraps, reach, sums, tile)
         task_bytes, pixels = plan.task_bytes, math.prod(grid.shape)
-        if model is None or model.trend or self.choice.covariate_names:
+        if model is None or model.trend or self.prior.covariate_names:
             layout = Layout.of(grid.shape, grid.wraps, reach, _SOLVER_TILE)
-            columns = 4 + len(self.choice.covariate_names)
+            columns = 4 + len(self.prior.covariate_names)
             task_bytes = max(
                 task_bytes, layout.plan(_SOLVER_TILE, right_hand_sides=columns).task_bytes
             )
@@ -154,13 +135,10 @@ class Gibbs:
             scratch_bytes=plan.scratch_bytes + results + min(SHELF_BYTES, task_bytes * plan.tiles),
         )
 
-    def choose(self, job: Job, depth: list[Layer]) -> GaussianModel:
-        return self.choice.choose(job, depth)
-
-    def solve(self, job: Job, layer: Layer, model: GaussianModel) -> Estimate:
-        field, sampler = self._prepare(job, layer, model)
-        _, sums = sampler.run(job.scope("chains"), self._chains(layer, field, self._groups()[0]))
-        summary, record = self._diagnose(job, layer, model, field, sums)
+    def solve(self, job: Job, data: ObservedSlice, model: GaussianModel) -> Estimate:
+        field, sampler = self._prepare(job, data, model)
+        _, sums = sampler.run(job.scope("chains"), self._chains(data, field, self._groups()[0]))
+        summary, record = self._diagnose(job, data, model, field, sums)
         job.discard("chains")
         sampler.shelf.clear()
         mean, variance = partial(field.mean, summary), partial(field.variance, summary)
@@ -170,15 +148,15 @@ class Gibbs:
         return Estimate(fields, record)
 
     def batches(
-        self, job: Job, layer: Layer, model: GaussianModel, record: dict[str, Any]
+        self, job: Job, data: ObservedSlice, model: GaussianModel, record: dict[str, Any]
     ) -> Iterator[Batch]:
         """Yield the draws, and put the slice's report in `record`."""
-        field, sampler = self._prepare(job, layer, model)
+        field, sampler = self._prepare(job, data, model)
         for numbers in self._groups():
-            name, chains = f"chains-{numbers.start}", self._chains(layer, field, numbers)
+            name, chains = f"chains-{numbers.start}", self._chains(data, field, numbers)
             state, sums = sampler.run(job.scope(name), chains)
             if sums is not None:
-                record |= self._diagnose(job, layer, model, field, sums)[1] | {"size": self.size}
+                record |= self._diagnose(job, data, model, field, sums)[1] | {"size": self.size}
                 job.discard("summary")
             wanted = numbers[: self.size - numbers.start]
             read = partial(field.values, state, field.weights(chains.key, wanted))
@@ -187,44 +165,39 @@ class Gibbs:
         sampler.shelf.clear()
 
     def _prepare(
-        self, job: Job, layer: Layer, model: GaussianModel
+        self, job: Job, data: ObservedSlice, model: GaussianModel
     ) -> tuple[_Recombination, GibbsSampler]:
-        data, working = self.choice.apply(layer.data, model)
-        if data.constraints:
-            raise InputError(
-                "A sum over a region ties distant pixels together, which Gibbs sweeps cannot "
-                "follow. Leave method out."
-            )
-        problem, trend = pose(data, working, layer.found), None
+        data, working = self.prior.apply(data, model)
+        problem, trend = pose(data, working), None
         if problem.mean.terms:
             part = job.scope("trend")
-            trend = condition(part, data, working, layer.found, _SOLVER_TILE, variance=False)
+            trend = condition(part, data, working, _SOLVER_TILE, variance=False)
             problem = replace(problem, mean=Mean(problem.mean.centre))
         exact = getattr(data.noise, "value", None) == 0
-        unknowns = layer.found.pixels - exact * layer.found.observed
+        unknowns = data.statistics.pixels - exact * data.statistics.observed
         prepare = sites.Sites.prepare if self.method == "gibbs" else blocks.Blocks.prepare
         chains = max(map(len, self._groups()))
         return _Recombination(problem, trend), prepare(job, problem, self.tile, unknowns, chains)
 
-    def _chains(self, layer: Layer, field: _Recombination, numbers: range) -> Chains:
-        found = layer.found
+    def _chains(self, data: ObservedSlice, field: _Recombination, numbers: range) -> Chains:
+        found = data.statistics
         middle = float(found.mean - field.problem.mean.centre)
         spread = float(found.high[0] - found.low[0]) / 2
         sums = None if numbers.start else self.sums
-        return Chains(numbers, self.sums.sweeps, (self.seed, layer.number), middle, spread, sums)
+        return Chains(numbers, self.sums.sweeps, (self.seed, data.number), middle, spread, sums)
 
     def _diagnose(
-        self, job: Job, layer: Layer, model: GaussianModel, field: _Recombination, sums: Any
+        self, job: Job, data: ObservedSlice, model: GaussianModel, field: _Recombination, sums: Any
     ) -> tuple[Source, dict[str, Any]]:
         """Return the planes of `Sums.summarise`, and the report."""
-        data, limit = field.problem.data, self.sums.rhat_limit(layer.found.pixels)
+        data, limit = field.problem.data, self.sums.rhat_limit(data.statistics.pixels)
         summary = job.array("summary", sums.tiling, float, (4,))
         task = partial(self._summarise, field.problem, sums, summary, limit)
         tallies = np.array(job.map("summary", task, summary.tiling.indices()))
         (drawn, unmixed), rhat = tallies[:, :2].sum(axis=0).astype(int), tallies[:, 2].max()
         size = tallies[:, 3].min()
-        more: dict[str, Any] = {"noise": getattr(data.noise, "value", "raster")}
-        more |= particulars(field.trend, self.choice) if field.trend else {"log": int(data.log)}
+        more: dict[str, Any] = {"noise": data.typical_noise}
+        more |= particulars(field.trend, self.prior) if field.trend else {"log": int(data.log)}
         more |= {"method": self.method, "sweeps": self.sums.sweeps, "chains": self.sums.chains}
         more |= {"seed": self.seed, "max_rhat": float(rhat), "min_ess": float(size)}
         if unmixed:

@@ -15,6 +15,8 @@ from gmrfscale.inference.gibbs.sums import Sums
 from gmrfscale.inference.gibbs.target import Chains, Local, Shelf, covered
 from gmrfscale.kernels.gibbs import gaussian_sweep
 from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.geometry import Region
+from gmrfscale.solvers.system import prior_precision
 from gmrfscale.tiled.chains import Arrays, Chain, Colouring, Schedule
 from gmrfscale.windows import Index, Shape, Window
 
@@ -24,7 +26,7 @@ def stencil_offsets(model: GaussianModel | None, box: int) -> list[Index]:
     offsets = {(down - box, across - box) for down, across in np.ndindex(2 * box + 1, 2 * box + 1)}
     if model is not None:
         side = model.reach + 2 * model.margin + 1
-        first, second = model.window_precision(np.ones((side, side), bool)).nonzero()
+        first, second = prior_precision(model, Region.plain(np.ones((side, side), bool))).nonzero()
         steps = np.subtract(np.divmod(first, side), np.divmod(second, side)).T
         offsets |= set(map(tuple, np.unique(steps, axis=0).tolist()))
     return sorted(offsets)

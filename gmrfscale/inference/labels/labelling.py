@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from operator import add
+from typing import Any
 
 import numpy as np
 
 from gmrfscale.engine.job import Job
-from gmrfscale.engine.plan import Plan, choose_plan
-from gmrfscale.engine.sources import StoredArray
+from gmrfscale.engine.plan import Plan
+from gmrfscale.engine.planning import choose_plan
 from gmrfscale.inference.labels.areas import row_weights
 from gmrfscale.inference.labels.field import PottsPosterior
 from gmrfscale.inference.labels.settings import Settings
@@ -19,38 +19,19 @@ from gmrfscale.kernels.classes import kernel_reach, likeliest, normalise
 from gmrfscale.kernels.potts import PottsChain, halo
 from gmrfscale.kernels.random import stream
 from gmrfscale.solvers.potts import per_pixel
-from gmrfscale.windows import Index, Tiling, Window
+from gmrfscale.tiled.chains import Arrays, Chain, Schedule
+from gmrfscale.windows import Tiling, Window
 
 _DEFAULT_TILE = 1024
 _DEFAULT_TASK_BYTES = 512 << 20
-# Every tile's halo would cover a raster this small.
-_SMALLEST_SPLIT = 48
-_FEWEST_SWEEPS_A_PASS = 32
-# A pass is the unit of checkpointing, so even a chain that needs no halo is cut up.
-_UPDATES_A_TASK = 1 << 30
 _ASSUMED_SMOOTHING = 8
 
-Arrays = dict[str, StoredArray]
 
-
-@dataclass(frozen=True)
-class Schedule:
-    """The tiles, and the sweeps of each pass."""
-
-    tiling: Tiling
-    passes: list[range]
-
-    @classmethod
-    def of(cls, grid: Grid, tile: int, sweeps: int) -> "Schedule":
-        longest = max(grid.shape)
-        tiling = Tiling(grid.shape, longest if longest <= _SMALLEST_SPLIT else min(tile, longest))
-        most = max(tiling.size // 8, _FEWEST_SWEEPS_A_PASS)
-        if len(tiling) == 1 and not grid.wraps:
-            most = max(most, _UPDATES_A_TASK // math.prod(grid.shape))
-        count = max(1, -(-sweeps // most))
-        return cls(
-            tiling, [range(sweeps * n // count, sweeps * (n + 1) // count) for n in range(count)]
-        )
+def _schedule(grid: Grid, tile: int) -> Schedule:
+    period = grid.shape[1] if grid.wraps else None
+    return Schedule.of(
+        grid.shape, grid.wraps, min(tile, max(grid.shape)), halo(2, period) - halo(1, period), 1
+    )
 
 
 def plan_tiles(
@@ -62,9 +43,9 @@ def plan_tiles(
     pixel_bytes = bands * raster.values.dtype.itemsize
 
     def plan_for(size: int) -> Plan:
-        schedule = Schedule.of(grid, size, sweeps)
-        tiling, passes = schedule.tiling, len(schedule.passes)
-        reach = halo(len(schedule.passes[-1]), grid.shape[1] if grid.wraps else None)
+        schedule = _schedule(grid, size)
+        tiling, passes = schedule.tiling, max(1, -(-sweeps // schedule.sweeps))
+        reach = halo(min(sweeps, schedule.sweeps), grid.shape[1] if grid.wraps else None)
         reach += kernel_reach(settings.smoothing or _ASSUMED_SMOOTHING)
         rows, cols = (min(tiling.size, length) + 2 * reach for length in grid.shape)
         window = min(rows, grid.shape[0]) * (cols if grid.wraps else min(cols, grid.shape[1]))
@@ -104,28 +85,34 @@ class Labelling:
 
 
 @dataclass(frozen=True)
-class _Pass:
+class _LabelSweeper:
+    """The `Sweeper` of `total` sweeps. Its last pass decides the labels, and counts them."""
+
     field: PottsPosterior
     settings: Settings
     grid: Grid
     total: int
-    sweeps: range
-    before: Arrays
-    after: Arrays
 
-    def __call__(self, index: Index) -> np.ndarray:
-        core = self.after["label"].tiling.window(index)
+    @property
+    def arrays(self) -> dict[str, tuple[Any, tuple[int, ...]]]:
+        by_class = dict.fromkeys(
+            ("early", "late", "probability"), (np.float32, (self.field.classes,))
+        )
+        return {"label": (np.uint8, ()), "confidence": (np.float32, ()), **by_class}
+
+    def advance(
+        self, before: Arrays, core: Window, sweeps: range
+    ) -> tuple[dict[str, np.ndarray], Any]:
         if self.total:
-            state = self._sweep(core)
-            if self.sweeps.stop == self.total:
-                state, unsettled = self._conclude(state["early"], state["late"])
+            state = self._sweep(before, core, sweeps)
+            if sweeps.stop < self.total:
+                return state, 0
+            state, unsettled = self._conclude(state["early"], state["late"])
         else:
             state, unsettled = self._decide(normalise(self.field.weights(core))), 0
-        for name, array in self.after.items():
-            array.write(index, state[name])
-        if self.sweeps.stop < self.total:
-            return np.zeros(1, np.int64)
-        return np.r_[unsettled, self._tally(state["label"], core)]
+        if not self.settings.probability:
+            del state["probability"]
+        return state, np.r_[unsettled, self._tally(state["label"], core)]
 
     @property
     def _halves(self) -> dict[str, range]:
@@ -135,24 +122,24 @@ class _Pass:
         middle = (start + total) // 2
         return {"early": range(start, middle), "late": range(middle, total)}
 
-    def _chain(self, core: Window) -> PottsChain:
+    def _chain(self, before: Arrays, core: Window, sweeps: range) -> PottsChain:
         field, image = self.field, self.field.image
-        window = image.around(core, halo(len(self.sweeps), image.shape[1] if image.wrap else None))
+        window = image.around(core, halo(len(sweeps), image.shape[1] if image.wrap else None))
         weights = field.weights(window)
-        labels = self.before["label"].read(window) if self.before else per_pixel(weights)
+        labels = before["label"].read(window) if before else per_pixel(weights)
         bonds = field.lattice(window).bonds(self.settings.beta or 0.0)
         place = window.pixels(image.shape[1]), core.within(window)
-        return PottsChain(labels, weights, bonds, field.neighbours, *place, self.sweeps.stop)
+        return PottsChain(labels, weights, bonds, field.neighbours, *place, sweeps.stop)
 
-    def _sweep(self, core: Window) -> dict[str, np.ndarray]:
-        chain, first, last = self._chain(core), self.sweeps.start, self.sweeps.stop
+    def _sweep(self, before: Arrays, core: Window, sweeps: range) -> dict[str, np.ndarray]:
+        chain, first, last = self._chain(before, core, sweeps), sweeps.start, sweeps.stop
         key = None if self.settings.method == "icm" else stream(self.settings.seed, "labels")
         chain.sweep(key, range(first, min(last, self._halves["early"].start)))
         state = {}
         for name, half in self._halves.items():
-            sums = self.before[name].read(core) if first > half.start else None
-            sweeps = range(max(first, half.start), min(last, half.stop))
-            state[name] = chain.accumulate(key, sweeps, sums)
+            sums = before[name].read(core) if first > half.start else None
+            part = range(max(first, half.start), min(last, half.stop))
+            state[name] = chain.accumulate(key, part, sums)
         return state | {"label": chain.labels}
 
     def _conclude(self, early: np.ndarray, late: np.ndarray) -> tuple[dict[str, np.ndarray], int]:
@@ -188,25 +175,13 @@ class _Pass:
 def infer(job: Job, grid: Grid, field: PottsPosterior, settings: Settings, tile: int) -> Labelling:
     """Run the passes, and leave `label`, `confidence` and `probability` in the scratch store."""
     total = settings.count_sweeps(grid.shape)
-    schedule, layers = Schedule.of(grid, tile, total), (field.classes,)
     # Tasks need the areas of pixels, but not their coordinates.
-    grid = replace(grid, coords={})
-    before: Arrays = {}
-    for sweeps in schedule.passes:
-        forms: dict[str, tuple[int, ...]] = {"early": layers, "late": layers}
-        if sweeps.stop == total:
-            forms = {"confidence": ()} | ({"probability": layers} if settings.probability else {})
-        folder = f"sweep-{sweeps.stop}"
-        after = {
-            name: job.array(f"{folder}/{name}", schedule.tiling, np.float32, leading)
-            for name, leading in forms.items()
-        }
-        after["label"] = job.array(f"{folder}/label", schedule.tiling, np.uint8)
-        task = _Pass(field, settings, grid, total, sweeps, before, after)
-        name = "label" if len(schedule.passes) == 1 else f"sweeps-{sweeps.stop}"
-        counts = job.fold(name, task, schedule.tiling.indices(), add)
-        if before:
-            job.discard(f"sweep-{sweeps.start}")
-        before = after
-    pixels, weighted = counts[1:].reshape(2, -1)
-    return Labelling(before, pixels, weighted, counts[0] / max(pixels.sum(), 1), total)
+    sweeper = _LabelSweeper(field, settings, replace(grid, coords={}), total)
+    chain = Chain(job, sweeper, _schedule(grid, tile))
+    chain.run_to(max(total, 1))
+    names = ("label", "confidence", "probability")[: 2 + bool(settings.probability)]
+    pixels, weighted = chain.count[1:].reshape(2, -1)
+    unsettled = chain.count[0] / max(pixels.sum(), 1)
+    return Labelling(
+        {name: chain.arrays[name] for name in names}, pixels, weighted, unsettled, total
+    )

@@ -1,6 +1,5 @@
 """The spatial settings of one call, checked before any pixel is read."""
 
-import io
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from gmrfscale.errors import InputError, check_choice, check_count
-from gmrfscale.io.paths import Location, is_path
+from gmrfscale.io.paths import is_path
+from gmrfscale.io.read import read_matrix
 from gmrfscale.models.classifier import check_spatial
 
 METHODS = ("gibbs", "icm", "kernel")
@@ -17,7 +17,6 @@ _ICM_SWEEPS = 24
 _FEWEST_SWEEPS, _MOST_SWEEPS = 64, 4096
 # A small raster gets more sweeps, as long as they cost no more than this many updates.
 _CHEAP_UPDATES = 1 << 23
-_LOSS_FILE_BYTES = 4 << 20
 
 
 @dataclass(frozen=True)
@@ -72,15 +71,10 @@ class Settings:
 
 
 def _read_loss(loss: Any) -> np.ndarray:
+    loss = read_matrix(loss) if is_path(loss) else loss
     try:
-        if is_path(loss):
-            place = Location.of(loss).require()
-            text = place.fs.cat_file(place.path, 0, _LOSS_FILE_BYTES).decode("utf-8-sig")
-            loss = np.loadtxt(io.StringIO(text.replace(",", " ")), ndmin=2)
         matrix = np.array(loss, float)
-    except InputError:
-        raise
-    except (TypeError, ValueError, OSError):
+    except (TypeError, ValueError):
         matrix = np.array(np.nan)
     if matrix.ndim != 2 or not np.isfinite(matrix).all():
         raise InputError(

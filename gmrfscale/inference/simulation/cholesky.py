@@ -15,24 +15,23 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
-from gmrfscale.engine.sources import StoredArray
+from gmrfscale.engine.sources import Reader, StoredArray
 from gmrfscale.fitting.mean import Mean
 from gmrfscale.inference.gaussian.drawing import Batch
-from gmrfscale.inference.gaussian.exact import Reader
 from gmrfscale.inference.gaussian.posterior import Conditioning
 from gmrfscale.inference.gaussian.problem import Perturbed, Problem
 from gmrfscale.inference.report import report
 from gmrfscale.inference.simulation.sampler import Canvas, batch_size
 from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.geometry import Geometry
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.backend import factorise
 from gmrfscale.tiled.layout import Layout
-from gmrfscale.windows import Index, Tiling, Window
+from gmrfscale.windows import Index, Tiling, Window, block_windows
 
 # The pixels of one library factorisation, times the square of the reach.
 _ONE_FACTOR = 1 << 20
 _FACTOR_BYTES = 800
-_BLOCK = 512
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,9 @@ class Cholesky:
         (rows, cols), mean = self.canvas.shape, self.model.mean
         corners = [(0, 0), *(((rows - 1, 0), (0, cols - 1))[axis] for axis in self._free_axes)]
         held = _Corners(tuple(corners) if self.model.flat_degree >= 0 else (), cols, mean)
-        return Problem(ObservedSlice((rows, cols), self.canvas.wrap, held), self.model, Mean(mean))
+        return Problem(
+            ObservedSlice(Geometry((rows, cols), self.canvas.wrap), held), self.model, Mean(mean)
+        )
 
     def _in_one_piece(self, tile: int) -> bool:
         small = self.canvas.pixels * self.model.reach**2 <= _ONE_FACTOR
@@ -94,8 +95,7 @@ class Cholesky:
         solved = self._direct(job, groups) if direct else self._tiled(job, tile, groups, record)
         for batch in solved:
             if self.model.flat_degree >= 0:
-                tiling = Tiling(self.canvas.shape, _BLOCK)
-                windows = [tiling.window(index) for index in tiling.indices()]
+                windows = block_windows(self.canvas.shape)
                 sums = job.fold("level", partial(self._project, batch.read), windows, add)
                 batch = batch._replace(read=partial(self._levelled, batch.read, sums))
             yield batch
@@ -116,7 +116,7 @@ class Cholesky:
         whole = array.tiling.window((0, 0))
         around = problem.around(whole)
         noise = Perturbed(problem.data, self.model, problem.mean, (canvas.seed, 0), draws)
-        perturb = self.model.perturbation(np.ones(around.shape, bool))
+        perturb = self.model.perturbation(problem.region(around, np.ones(around.shape, bool)))
         free = np.isnan(problem.data.values.read(whole))
         result = np.zeros((len(draws), *canvas.shape))
         if free.any():

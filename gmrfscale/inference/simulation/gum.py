@@ -12,10 +12,9 @@ from scipy.special import softmax
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
-from gmrfscale.engine.sources import StoredArray
+from gmrfscale.engine.sources import Reader, StoredArray
 from gmrfscale.errors import InputError
 from gmrfscale.inference.gaussian.drawing import Batch
-from gmrfscale.inference.gaussian.exact import Reader
 from gmrfscale.inference.simulation.sampler import Canvas, Sampler, split
 from gmrfscale.models.gaussian import ProductModel
 from gmrfscale.models.labels import GUM

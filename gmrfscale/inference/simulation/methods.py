@@ -23,7 +23,7 @@ _SMOOTHNESS = (0.05, 100.0)
 
 
 @dataclass(frozen=True)
-class Options:
+class SimulationMethod:
     """The user's wishes; None leaves a choice to the model and the shape."""
 
     method: str | None
@@ -31,7 +31,7 @@ class Options:
     sweeps: int | None
 
 
-def choose(model: Model, canvas: Canvas, options: Options) -> tuple[str, Sampler]:
+def choose(model: Model, canvas: Canvas, options: SimulationMethod) -> tuple[str, Sampler]:
     """Return the name of the method and its sampler, or refuse options that do not apply."""
     name = type(model).__name__
     if isinstance(model, Potts | AutoPoisson):
@@ -57,7 +57,7 @@ def choose(model: Model, canvas: Canvas, options: Options) -> tuple[str, Sampler
 
 
 def _gaussian(
-    model: GaussianModel, canvas: Canvas, options: Options, *, stationary: bool
+    model: GaussianModel, canvas: Canvas, options: SimulationMethod, *, stationary: bool
 ) -> tuple[str, Sampler]:
     method = options.method or (None if options.smoothness is None else "spectral")
     if method not in (None, "spectral") and options.smoothness is not None:

@@ -21,7 +21,7 @@ from gmrfscale.inference.gaussian.drawing import Batch
 from gmrfscale.inference.simulation.sampler import Canvas, batch_size, split
 from gmrfscale.kernels.ziggurat import white_lines
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.models.gaussian import ProductModel
+from gmrfscale.models.intrinsic import Intrinsic
 from gmrfscale.models.stencil import Stencil
 from gmrfscale.windows import Tiling, Window
 
@@ -75,13 +75,22 @@ def mirror_axes(model: GaussianModel, canvas: Canvas) -> tuple[Axis, Axis] | Non
     """Return the sines or cosines of a model that is its own mirror image, if it is one."""
     basis: Literal["cosine", "sine"] = "cosine"
     if isinstance(model, Stencil):
-        if model.reach > 1 or model.q != model.q[::-1]:
+        if model.reach > 1 or model != model.flipped():
             return None
         basis = "sine"
-    elif isinstance(model, ProductModel) and model.metric.cross:
+    elif type(model) is not Intrinsic and not _cosines_diagonalise(model):
         return None
     rows, cols = canvas.shape
     return Axis(basis, rows, rows), Axis("hartley" if canvas.wrap else basis, cols, cols)
+
+
+def _cosines_diagonalise(model: GaussianModel) -> bool:
+    """Test on a small grid whether the cosine transform turns Q into the model's spectrum."""
+    side = 2 * model.margin + 3
+    cosines, waves = fft.dct(np.eye(side), norm="ortho", axis=0), math.pi * np.arange(side) / side
+    basis, spectrum = np.kron(cosines, cosines), model.spectrum(waves[:, None], waves).ravel()
+    error = basis @ model.precision((side, side)) @ basis.T - np.diag(spectrum)
+    return bool(np.abs(error).max() <= 1e-10 * spectrum.max())
 
 
 def periodic_axes(model: GaussianModel, canvas: Canvas) -> tuple[Axis, Axis] | None:

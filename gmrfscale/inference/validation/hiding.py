@@ -11,8 +11,7 @@ from scipy.special import ndtr
 from gmrfscale.engine.job import Job
 from gmrfscale.kernels.random import normal_field, stream
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.observations.statistics import BLOCK
-from gmrfscale.windows import Index, Tiling, Window
+from gmrfscale.windows import Window, block_windows
 
 _COPIES = 8
 _LEAST_SHARE, _MOST_SHARE = 0.1, 0.3
@@ -69,9 +68,8 @@ def _copy(data: ObservedSlice, window: Window, shift: tuple[int, int]) -> np.nda
     return np.concatenate([part.domain & (part.precision == 0) for part in parts])[::-1, ::-1]
 
 
-def _count(data: ObservedSlice, shifts: np.ndarray, index: Index) -> np.ndarray:
+def _count(data: ObservedSlice, shifts: np.ndarray, window: Window) -> np.ndarray:
     """Count the field's pixels, the observed, their runs, and those that each copy would hide."""
-    window = Tiling(data.shape, BLOCK).window(index)
     _, precision, domain = data.read(window)
     seen = precision > 0
     starts = seen & ~np.pad(seen, ((0, 0), (1, 0)))[:, :-1]
@@ -82,8 +80,8 @@ def _count(data: ObservedSlice, shifts: np.ndarray, index: Index) -> np.ndarray:
 def hide(job: Job, data: ObservedSlice, seed: int) -> ObservedSlice:
     """Return the slice with about as large a share hidden as is missing, from 10% to 30%."""
     shifts = np.random.default_rng(seed).integers(data.shape, size=(_COPIES, 2))
-    indices = Tiling(data.shape, BLOCK).indices()
-    pixels, seen, runs, *hidden = job.fold("copies", partial(_count, data, shifts), indices, add)
+    blocks = block_windows(data.shape)
+    pixels, seen, runs, *hidden = job.fold("copies", partial(_count, data, shifts), blocks, add)
     if seen < _FEWEST_OBSERVED:
         return data
     wanted = seen * np.clip(1 - seen / max(pixels, 1), _LEAST_SHARE, _MOST_SHARE)

@@ -12,7 +12,6 @@ from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.gaussian import ProductModel
 from gmrfscale.models.spectral import line_spectrum, semivariance
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.observations.statistics import survey
 
 DIRECTIONS = ("along rows", "along columns")
 _WINDOWS, _SIDE = 8, 160
@@ -26,7 +25,7 @@ def second_moments(job: Job, data: ObservedSlice, model: GaussianModel) -> xr.Da
 
     The data are taken about their least-squares trend. Noise is in the spectra alone.
     """
-    pyramid = Pyramid(job, data, Mean.of(data, model, survey(job, data)))
+    pyramid = Pyramid(job, data, Mean.of(data, model))
     overview, weights = pyramid.overview, residual_weights(pyramid)
     assert overview.probes is not None
     noise = float(overview.noise[overview.observed].mean())

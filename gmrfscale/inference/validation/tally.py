@@ -1,16 +1,21 @@
 """Adding up the scores of a prediction, block by block."""
 
 from dataclasses import dataclass
+from operator import add
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.ndimage import distance_transform_edt
 from scipy.special import ndtr, ndtri
 
-from gmrfscale.engine.sources import Source
-from gmrfscale.inference.gaussian.exact import Reader
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.sources import Reader, Source
+from gmrfscale.errors import InputError
+from gmrfscale.models.links import log_moments
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.scores import HALF_WIDTH, crps, interval_score, standardised
-from gmrfscale.windows import Window
+from gmrfscale.windows import Window, block_windows
 
 # The upper ends of the classes of distance, in pixels. 0 is a noisy observation's own pixel.
 DISTANCES = np.array([0, 1, 2, 4, 8, 16, 32, 64, 128, np.inf])
@@ -28,8 +33,8 @@ def pixel_scores(
     """
     error = truth - mean
     if log:
-        sd = np.sqrt(np.log1p(variance / mean**2))
-        centre = np.log(mean) - sd**2 / 2
+        centre, spread = log_moments(mean, variance)
+        sd = np.sqrt(spread)
         with np.errstate(divide="ignore"):
             z = standardised(np.log(truth.clip(0)) - centre, sd)
         ranked = truth * (2 * ndtr(z) - 1) - 2 * mean * (ndtr(z - sd) + ndtr(sd / 2**0.5) - 1)
@@ -96,3 +101,24 @@ def _distances(data: ObservedSlice, window: Window) -> np.ndarray:
     if gaps.all():
         return np.full(window.shape, np.inf)
     return distance_transform_edt(gaps)[window.within(around)]
+
+
+def total_scores(job: Job, comparisons: list[Comparison]) -> xr.Dataset:
+    tasks = [(each, window) for each in comparisons for window in block_windows(each.data.shape)]
+    totals = job.fold("scores", tally, tasks, add)
+    if not totals[0].any():
+        raise InputError(
+            "There are too few observed pixels to hide any. Give a reference raster."
+            if comparisons[0].noisy
+            else "There is nothing to score: the reference has no value in any gap of the raster. "
+            "Check that it covers the gaps, or leave it out to score on hidden pixels."
+        )
+    sums, inside = np.split(totals, [len(SUMS)])
+    held = sums[0] > 0
+    variables: dict[str, Any] = averages(sums.sum(axis=1))
+    for name, values in averages(sums[:, held]).items():
+        variables[f"{name}_by_distance"] = "distance", values
+    variables["calibration"] = "level", inside.sum(axis=1) / sums[0].sum()
+    about = {"long_name": "upper end of the class of distance from data", "units": "pixels"}
+    coords = {"distance": ("distance", DISTANCES[held], about), "level": LEVELS}
+    return xr.Dataset(variables, coords)

@@ -1,0 +1,35 @@
+"""The types of the public parameters."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+import xarray as xr
+from dask.typing import DaskCollection
+from numpy.typing import ArrayLike
+from rasterio.crs import CRS
+
+from gmrfscale.models.base import Model
+
+PathLike: TypeAlias = str | os.PathLike[str]
+RasterLike: TypeAlias = xr.DataArray | xr.Dataset | np.ndarray | DaskCollection | PathLike
+# A GeoDataFrame is a DataFrame, and a GeoSeries a Series. A dictionary is GeoJSON.
+VectorLike: TypeAlias = (
+    pd.DataFrame
+    | pd.Series
+    | shapely.Geometry
+    | Sequence[shapely.Geometry]
+    | dict[str, object]
+    | PathLike
+)
+TableLike: TypeAlias = pd.DataFrame | PathLike
+MaskLike: TypeAlias = RasterLike | VectorLike
+ModelLike: TypeAlias = Model | dict[str, object] | PathLike
+CrsLike: TypeAlias = pyproj.CRS | CRS | str | int
+NumberOrRaster: TypeAlias = float | RasterLike
+Covariates: TypeAlias = RasterLike | Sequence[RasterLike] | Mapping[str, RasterLike]
+MatrixLike: TypeAlias = ArrayLike | PathLike

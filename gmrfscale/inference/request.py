@@ -1,0 +1,54 @@
+"""One call's question: the data, the prior, the likelihood and the method, already checked."""
+
+from dataclasses import dataclass
+
+from gmrfscale.engine.job import Job
+from gmrfscale.fitting.prior import Prior
+from gmrfscale.models.edges import GemanMcClure
+from gmrfscale.observations.counts import CountModel
+from gmrfscale.observations.inputs import Observations
+from gmrfscale.observations.slices import ObservedSlice
+
+# The plan comes before the fit, which may choose a third-order model for pixels but not for points.
+_FITTED_REACH, _GRIDDED_REACH = 3, 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """How to compute. `method` is None for the direct solver; `size` is the number of draws."""
+
+    method: str | None = None
+    sweeps: int | None = None
+    chains: int | None = None
+    integrate: bool = False
+    variance: bool = True
+    shared_model: bool = False
+    max_distance: float | None = None
+    size: int | None = None
+    seed: int = 0
+    tile: int | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """`likelihood` is None for Gaussian errors. With `edges`, `prior` only stands in for them."""
+
+    verb: str
+    data: Observations
+    prior: Prior
+    edges: GemanMcClure | None
+    likelihood: CountModel | None
+    method: Method
+
+    @property
+    def reach(self) -> int:
+        """How many rows or columns apart two pixels that the posterior couples can be."""
+        fitted = _GRIDDED_REACH if self.data.blank else _FITTED_REACH
+        return max(self.prior.model.reach if self.prior.model else fitted, self.data.reach)
+
+    def stage(self, job: Job) -> list[ObservedSlice]:
+        """Read the data, and return every slice, the empty ones included."""
+        if not self.data.blank:
+            self.data.raster.warn_of_border()
+        slices = self.data.stage(job)
+        return self.likelihood.attach(job, slices) if self.likelihood else slices

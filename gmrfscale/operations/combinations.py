@@ -1,0 +1,100 @@
+"""The one table of which options combine.
+
+A trait is the name of an option that is given, or one of those that `traits` derives. Whatever
+is not listed here combines.
+"""
+
+from gmrfscale.errors import InputError
+from gmrfscale.models.edges import GemanMcClure
+from gmrfscale.models.gaussian import Matern, TwoScale
+from gmrfscale.models.intrinsic import Intrinsic
+from gmrfscale.models.likelihoods import LIKELIHOODS
+from gmrfscale.observations.given import Averages, Constraint
+from gmrfscale.operations.options import Options
+
+_CHAINS = 'Choose method="gibbs" or "block-gibbs"'
+_LEAVE = "Leave one of them out."
+
+# A trait, the traits that it cannot be combined with, and what to say besides.
+CONFLICTS = (
+    ("counts", ("noise", "log", "observations", "psf", "criterion", "family", "method"), _LEAVE),
+    (
+        "edges",
+        ("counts", "trend", "covariates", "log", "observations", "psf", "integrate", "method"),
+        _LEAVE,
+    ),
+    ("edges", ("points",), "Use a Gaussian model for points."),
+    ("method", ("integrate",), _LEAVE),
+    (
+        "method",
+        ("constraint",),
+        "A sum over a region ties distant pixels together, which Gibbs sweeps cannot follow. "
+        "Leave method out.",
+    ),
+    (
+        "log",
+        ("psf", "averages", "constraint"),
+        "A blur, an average or a total of values is not one of their logarithms. Leave the log "
+        "transform out.",
+    ),
+    ("integrate", ("observations", "psf"), _LEAVE),
+    (
+        "like",
+        ("resolution", "bounds"),
+        "Give either a template or a resolution and bounds, not both.",
+    ),
+)
+
+# A trait, the traits of which it needs one, and what to say without any.
+NEEDS = (
+    ("integrate", ("parameters",), "integrate needs a Matern, TwoScale or Intrinsic model."),
+    ("exposure", ("poisson",), "exposure needs likelihood='poisson'."),
+    ("trials", ("binomial",), "trials needs likelihood='binomial'."),
+    (
+        "psf",
+        ("noise",),
+        "Deblurring needs the noise: without it, even rounding is amplified without bound. Give "
+        "its standard deviation, or 'fit'.",
+    ),
+    *(
+        (name, needed, f"{name} is for Markov chains, and this answer needs none. {_CHAINS}.")
+        for name, needed in (("sweeps", ("method", "edge draws")), ("chains", ("method",)))
+    ),
+)
+
+_NAMES = {
+    "edges": "a GemanMcClure model",
+    "constraint": "a Constraint",
+    "averages": "Averages",
+    "criterion": "method",
+}
+
+
+def traits(options: Options, *, points: bool) -> set[str]:
+    """Return the traits of options whose model is loaded, and whose defaults are settled."""
+    linear = [options.raster, *options.listed]
+    derived = {
+        "points": points,
+        "counts": options.likelihood in LIKELIHOODS,
+        str(options.likelihood): True,
+        "edges": isinstance(options.model, GemanMcClure),
+        "edge draws": isinstance(options.model, GemanMcClure) and options.size is not None,
+        "parameters": isinstance(options.model, Matern | TwoScale | Intrinsic | None),
+        "constraint": any(isinstance(each, Constraint) for each in linear),
+        "averages": any(isinstance(each, Averages) for each in linear),
+    }
+    return options.given | {name for name, present in derived.items() if present}
+
+
+def check_combination(options: Options, *, points: bool) -> None:
+    """Refuse options that do not combine. `points` says that they stand in for the raster."""
+    present = traits(options, points=points)
+    names = _NAMES | {"counts": f"likelihood={options.likelihood!r}"}
+    names["method"] = f"method={options.method!r}"
+    for trait, others, remedy in CONFLICTS:
+        if trait in present and (other := next((o for o in others if o in present), None)):
+            pair = (names.get(each, each) for each in (other, trait))
+            raise InputError("{} cannot be combined with {}. ".format(*pair) + remedy)
+    for trait, needed, message in NEEDS:
+        if trait in present and present.isdisjoint(needed):
+            raise InputError(message)

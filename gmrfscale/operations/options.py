@@ -1,0 +1,107 @@
+"""The keywords of the verbs on continuous fields, as the user gave them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+from gmrfscale.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_number,
+    check_switches,
+    unboxed,
+)
+from gmrfscale.inference.gaussian.drawing import MAX_DRAWS
+from gmrfscale.inference.request import Method
+from gmrfscale.models.field import TRENDS
+from gmrfscale.models.likelihoods import LIKELIHOODS
+from gmrfscale.tiled.chains import MAX_SWEEPS
+
+MAX_CHAINS = 64
+MAX_DISTANCE = 1024
+
+
+class _Unset(int):
+    """A default that reads as a number, but can be told from that number given on purpose."""
+
+
+NO_NOISE: float = _Unset(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Method):
+    """A verb passes the keywords that it has. Each is checked here on its own."""
+
+    raster: Any
+    model: Any = None
+    noise: Any = NO_NOISE
+    domain: Any = None
+    trend: str | None = None
+    covariates: Any = None
+    log: bool | None = None
+    observations: Any = None
+    psf: Any = None
+    likelihood: str | None = None
+    exposure: Any = None
+    trials: Any = None
+    # The fit.
+    criterion: str | None = None
+    family: str | None = None
+    anisotropy: bool = True
+    # Points in place of a raster.
+    value: str | None = None
+    like: Any = None
+    resolution: float | None = None
+    bounds: Sequence[float] | None = None
+    x: str | None = None
+    y: str | None = None
+    crs: Any = None
+    interpolation: str | None = None
+
+    def __post_init__(self) -> None:
+        check_switches(
+            log=self.log,
+            variance=self.variance,
+            integrate=self.integrate,
+            shared_model=self.shared_model,
+        )
+        check_choice("anisotropy", self.anisotropy, (True, False))
+        check_choice("trend", self.trend, TRENDS)
+        check_choice("likelihood", self.likelihood, (None, "gaussian", *LIKELIHOODS))
+        check_choice("method", self.method, (None, "gibbs", "block-gibbs"))
+        object.__setattr__(self, "seed", check_count("seed", self.seed, least=0))
+        limits = {"size": (1, MAX_DRAWS), "sweeps": (1, MAX_SWEEPS), "chains": (2, MAX_CHAINS)}
+        for name, (least, most) in limits.items():
+            if getattr(self, name) is not None:
+                count = check_count(name, getattr(self, name), least=least, most=most)
+                object.__setattr__(self, name, count)
+        if check_number("max_distance", self.max_distance or 0, least=0) > MAX_DISTANCE:
+            raise InputError(f"max_distance is in pixels and can be at most {MAX_DISTANCE}.")
+
+    @classmethod
+    def of(cls, arguments: dict[str, Any], **renamed: Any) -> "Options":
+        """Pick the options out of a verb's arguments."""
+        shared = {each.name for each in fields(cls)} & arguments.keys()
+        return cls(**{name: arguments[name] for name in shared} | renamed)
+
+    @property
+    def listed(self) -> list[Any]:
+        """The other observations, as a list."""
+        several = isinstance(self.observations, list | tuple)
+        return [o for o in (self.observations if several else [self.observations]) if o is not None]
+
+    @property
+    def given(self) -> set[str]:
+        """The names of the options that ask for something."""
+        return {each.name for each in fields(self) if _asks(getattr(self, each.name), each.default)}
+
+
+def _asks(value: Any, default: Any) -> bool:
+    value = unboxed(value)
+    if isinstance(value, list | tuple | dict):
+        return bool(value)
+    if default is not None and isinstance(value, Real | str):
+        return bool(value != default)
+    return value is not None and value is not False

@@ -1,0 +1,130 @@
+"""Turning a verb's options into a request. Whatever can be refused without data is refused here."""
+
+import os
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from gmrfscale.errors import GmrfWarning, InputError
+from gmrfscale.fitting.prior import Prior
+from gmrfscale.fitting.selection import FitSettings
+from gmrfscale.inference.request import Request
+from gmrfscale.io.raster import Raster, as_raster
+from gmrfscale.models.base import load_model
+from gmrfscale.models.edges import GemanMcClure
+from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.intrinsic import Intrinsic
+from gmrfscale.models.likelihoods import LIKELIHOODS
+from gmrfscale.models.record import FitRecord
+from gmrfscale.observations.blur import read_kernel
+from gmrfscale.observations.counts import CountModel
+from gmrfscale.observations.given import wants_fit
+from gmrfscale.observations.gridding import open_source, template
+from gmrfscale.observations.inputs import Observations, stack_covariates
+from gmrfscale.observations.linear import LinearObservations, checked_noise
+from gmrfscale.operations.combinations import check_combination
+from gmrfscale.operations.options import NO_NOISE, Options
+
+
+def make_request(verb: str, options: Options) -> Request:
+    """Return the checked request. No pixel is read."""
+    points = verb == "grid"
+    options = _settled(options)
+    check_combination(options, points=points)
+    data = _from_points(options) if points else _observations(as_raster(options.raster), options)
+    _check_against_fit(options, data)
+    model, counts = options.model, LIKELIHOODS.get(options.likelihood or "")
+    if edges := model if isinstance(model, GemanMcClure) else None:
+        # A first-order field has the same neighbours, and stands in for it in the plan.
+        model = Intrinsic()
+    elif model is not None and options.trend is not None:
+        model = replace(model, trend=options.trend)
+    settings = FitSettings(
+        data.fit_noise, options.trend, options.criterion, options.family, options.anisotropy
+    )
+    likelihood = (
+        CountModel.of(counts, getattr(options, counts.size_name), data.raster) if counts else None
+    )
+    prior = Prior(model, settings, data.raster.grid, data.covariate_names)
+    return Request(verb, data, prior, edges, likelihood, options)
+
+
+def _settled(options: Options) -> Options:
+    """Load the model, and take `log` and `likelihood` from its fit, with which they must agree."""
+    model = options.model
+    if isinstance(model, str | os.PathLike | dict):
+        model = load_model(model)
+    if not isinstance(model, GaussianModel | GemanMcClure | None):
+        raise InputError(
+            "model must be a Matern, TwoScale, Intrinsic, Stencil or GemanMcClure, not "
+            f"{type(model).__name__}."
+        )
+    record = model.record if isinstance(model, GaussianModel) else FitRecord()
+    fitted: dict[str, Any] = {"log": record.log, "likelihood": record.counts}
+    for name, value in fitted.items():
+        if value is not None and getattr(options, name) not in (None, value):
+            raise InputError(
+                f"The model was fitted with {name}={value!r}, so it cannot be used with "
+                f"{name}={getattr(options, name)!r}. Leave the option out, or fit again."
+            )
+    known = {name: value for name, value in fitted.items() if value is not None}
+    if record.log is not None and not record.counts and options.likelihood in LIKELIHOODS:
+        raise InputError(
+            f"The model was fitted to measurements, so it does not describe {options.likelihood} "
+            f"counts. Fit again with likelihood={options.likelihood!r}, or leave the model out."
+        )
+    return replace(options, model=model, **known)
+
+
+def _observations(raster: Raster, options: Options, *, blank: bool = False) -> Observations:
+    # Presence is often stored as two classes, and no other code passes as a count of one trial.
+    if raster.categorical and options.likelihood != "binomial":
+        raise InputError(
+            "The raster holds class codes (it has a palette or a list of classes), and values "
+            "between two codes mean nothing. Use segment or regularize for classes. If the "
+            "values are measurements, save them without the palette."
+        )
+    return Observations(
+        raster,
+        checked_noise(options.noise, raster),
+        wants_fit(options.noise),
+        options.domain,
+        *stack_covariates(options.covariates, raster),
+        log=bool(options.log),
+        linear=LinearObservations.of(options.listed, raster, bool(options.log)),
+        kernel=None if options.psf is None else read_kernel(options.psf, raster.grid),
+        blank=blank,
+    )
+
+
+def _from_points(options: Options) -> Observations:
+    """Return an empty raster on the grid of the result, observed by the points or the averages."""
+    names = ("value", "noise", "x", "y", "crs", "interpolation")
+    given = {n: v for n in names if (v := getattr(options, n)) is not None and v is not NO_NOISE}
+    source = open_source(options.raster, given)
+    raster = template(source, options.like, options.resolution, options.bounds)
+    options = replace(options, noise=0, observations=[source, *options.listed])
+    return _observations(raster, options, blank=True)
+
+
+def _check_against_fit(options: Options, data: Observations) -> None:
+    if not isinstance(options.model, GaussianModel):
+        return
+    record = options.model.record
+    if data.fit_noise and options.psf is None and record.noise is None:
+        raise InputError(
+            'noise="fit" needs no model, or one that was fitted with noise="fit". With this '
+            "model, give the noise as a standard deviation."
+        )
+    if record.covariates and len(record.covariates) != len(data.covariate_names):
+        raise InputError(
+            f"The model was fitted with {len(record.covariates)} covariates, and "
+            f"{len(data.covariate_names)} are given. Give the same ones, or fit again."
+        )
+    if record.noise and options.noise is NO_NOISE and not data.blank:
+        warnings.warn(
+            f"The model was fitted with a noise of {record.noise:.3g}, but the observations are "
+            'taken as exact. Pass noise="fit" (--noise fit) to use it, or noise=0 if they are.',
+            GmrfWarning,
+            stacklevel=4,
+        )
