@@ -56,6 +56,12 @@ class Window(NamedTuple):
             slice(self.left - outer.left, self.right - outer.left),
         )
 
+    def mask(self, outer: "Window") -> np.ndarray:
+        """Mark this window's pixels in an array that covers `outer`."""
+        marks = np.zeros(outer.shape, bool)
+        marks[self.within(outer)] = True
+        return marks
+
     def pixels(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the global row numbers and column numbers, on a raster this wide."""
         return np.arange(self.top, self.bottom), np.arange(self.left, self.right) % width
@@ -91,6 +97,12 @@ class Tiling:
         bottom, right = min(top + self.size, self.shape[0]), min(left + self.size, self.shape[1])
         return Window(top, bottom, left, right)
 
+    def join(self, blocks: list[np.ndarray]) -> np.ndarray:
+        """Join an array for each tile, in reading order, along their last two axes."""
+        return np.block(
+            [blocks[n : n + self.counts[1]] for n in range(0, len(self), self.counts[1])]
+        )
+
     def covering(self, window: Window) -> list[Index]:
         """Return the tiles that meet a window inside the raster."""
         rows = range(window.top // self.size, -(-window.bottom // self.size))
@@ -100,3 +112,8 @@ class Tiling:
 def block_windows(shape: Shape, size: int = BLOCK) -> list[Window]:
     """Return the windows of all the blocks of a raster, in reading order."""
     return Window(0, shape[0], 0, shape[1]).parts(size)
+
+
+def split(numbers: range, size: int) -> list[range]:
+    """Cut a range into runs of this size."""
+    return [numbers[start : start + size] for start in range(0, len(numbers), size)]

@@ -83,7 +83,7 @@ def together(*options: Decorator) -> Decorator:
     return decorate
 
 
-# `field_keywords` turns the values of these into the functions' keywords.
+# `keywords` turns the values of these into the functions' keywords.
 field_options = together(*_OPTIONS)
 data_options = together(*_OPTIONS[1:-1])
 observation_options = together(*_OBSERVATION_OPTIONS)
@@ -145,17 +145,17 @@ def _observation_keywords(options: dict[str, Any]) -> dict[str, Any]:
     if (averages := options.pop("averages")) is not None:
         observations.append(Averages(averages, **about))
     observations += constraints(options.pop("constraint"))
-    psf = options["psf"]
-    return options | {"observations": observations or None, "psf": psf and number_or_name(psf)}
+    return options | {"observations": observations or None}
 
 
-def field_keywords(options: dict[str, Any]) -> dict[str, Any]:
+def keywords(options: dict[str, Any]) -> dict[str, Any]:
     """Return a command's options as the keywords of its function."""
-    if "points" in options:
-        options = _observation_keywords(options)
-    options = dict(options)
-    if (noise := options.pop("noise")) is not None:
-        options["noise"] = number_or_name(noise)
+    options = _observation_keywords(options) if "points" in options else dict(options)
+    if "constraint" in options:
+        options["observations"] = constraints(options.pop("constraint"))
+    for name in options.keys() & {"noise", "exposure", "trials", "psf"}:
+        if (text := options.pop(name)) is not None:
+            options[name] = number_or_name(text)
     return options | {
         "covariates": named_files(options["covariates"]),
         "log": options["log"] or None,
@@ -188,3 +188,54 @@ def solution_lines(attrs: dict[str, Any]) -> list[str]:
             f"{attrs['remaining_error']:.1g} posterior sd"
         )
     return lines
+
+
+count_options = together(
+    click.option(
+        "--likelihood",
+        type=click.Choice(["gaussian", "poisson", "binomial"]),
+        help="For counts or presence. Default: the model's, or gaussian.",
+    ),
+    click.option("--exposure", metavar="SIZE", help="Of Poisson counts: a number or a raster."),
+    click.option("--trials", metavar="COUNT", help="Of binomial counts: a number or a raster."),
+)
+method_options = together(
+    click.option(
+        "--method",
+        type=click.Choice(["gibbs", "block-gibbs"]),
+        help="Run Markov chains, in place of the direct solver.",
+    ),
+    click.option("--sweeps", type=int, help="The length of each Markov chain."),
+)
+
+
+def summary_lines(attrs: dict[str, Any]) -> list[str]:
+    """Describe a result's model, its convergence, and whatever its method has to report."""
+    lines = point_lines(attrs) + solution_lines(attrs)
+    if "likelihood" in attrs:
+        lines.append(f"Likelihood: {attrs['likelihood']}; Newton steps: {attrs['iterations']}")
+    elif "iterations" in attrs:
+        lines.append(f"Rounds of reweighting: {attrs['iterations']}")
+    if "variance_given" in attrs:
+        lines.append(f"The variance is conditional on {attrs['variance_given']}.")
+    if "max_rhat" in attrs:
+        lines.append(
+            f"Chains: {attrs['chains']} of {attrs['sweeps']:,} sweeps; worst R-hat: "
+            f"{attrs['max_rhat']:.3f}; smallest effective sample size: {attrs['min_ess']:.0f}"
+        )
+    if "acceptance_rate" in attrs:
+        rate = attrs["acceptance_rate"]
+        lines.append(f"Sweeps: {attrs['sweeps']:,}; acceptance rate: {rate:.0%}")
+    if isinstance(parameters := json.loads(attrs.get("parameters", "null")), dict):
+        lines += [
+            "{}: {median:.4g} (95% interval {low:.4g} to {high:.4g})".format(name, **found)
+            for name, found in parameters.items()
+        ]
+    return lines
+
+
+def posterior_options(size: int) -> Decorator:
+    """Add the options of a command on posterior draws, with this default for ``--size``."""
+    return together(
+        draw_options(size), field_options, observation_options, count_options, method_options
+    )

@@ -5,8 +5,14 @@ from typing import Any
 import click
 
 import gmrfscale as gs
-from gmrfscale.cli.family_options import count_options, keywords, method_options, summary_lines
-from gmrfscale.cli.field_options import field_options, observation_options
+from gmrfscale.cli.field_options import (
+    count_options,
+    field_options,
+    keywords,
+    method_options,
+    observation_options,
+    summary_lines,
+)
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
 from gmrfscale.errors import InputError

@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 import gmrfscale as gs
-from gmrfscale.cli.family_options import count_options, keywords
-from gmrfscale.cli.field_options import data_options
+from gmrfscale.cli.field_options import count_options, data_options, keywords
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
 from gmrfscale.errors import InputError

@@ -5,14 +5,7 @@ from typing import Any
 import click
 
 import gmrfscale as gs
-from gmrfscale.cli.field_options import (
-    constraints,
-    grid_options,
-    named_files,
-    number_or_name,
-    point_lines,
-    solution_lines,
-)
+from gmrfscale.cli.field_options import grid_options, keywords, point_lines, solution_lines
 from gmrfscale.cli.options import OutputFile, job_command
 from gmrfscale.cli.run import Outcome, Run
 from gmrfscale.errors import InputError
@@ -47,17 +40,11 @@ def command(run: Run, at: str | None, predictions: str | None, **options: Any) -
     from gmrfscale.observations.given import Averages
 
     sites = _sites(at, predictions, options)
-    noise = options.pop("noise")
-    noise = noise and number_or_name(noise)
+    options = keywords(options)
     source: Any = run.input
     if Location.of(source).suffix in _RASTERS:
-        source, noise = Averages(run.open(), noise=noise or 0), None
-    options |= {
-        "observations": constraints(options.pop("constraint")),
-        "covariates": named_files(options["covariates"]),
-        "log": options["log"] or None,
-    }
-    result = gs.grid(source, noise=noise, tile=run.tile, **options)
+        source = Averages(run.open(), noise=options.pop("noise", 0))
+    result = gs.grid(source, tile=run.tile, **options)
     files = {predictions: gs.predict(result, sites).rename_axis("row")} if sites else {}
     return Outcome(result, _summary(result), files)
 

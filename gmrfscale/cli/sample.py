@@ -3,11 +3,7 @@
 from typing import Any
 
 import gmrfscale as gs
-from gmrfscale.cli.family_options import (
-    keywords,
-    posterior_options,
-    summary_lines,
-)
+from gmrfscale.cli.field_options import keywords, posterior_options, summary_lines
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
 
@@ -16,6 +12,5 @@ from gmrfscale.cli.run import Outcome, Run
 @posterior_options(size=1)
 def command(run: Run, **options: Any) -> Outcome:
     """Draw whole rasters from the posterior."""
-
     result = gs.sample(run.open(), tile=run.tile, **keywords(options))
     return Outcome(result, [f"Draws: {options['size']}", *summary_lines(result.attrs)])

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import gmrfscale as gs
-from gmrfscale.cli.field_options import field_keywords, field_options, solution_lines
+from gmrfscale.cli.field_options import field_options, keywords, solution_lines
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
 
@@ -34,7 +34,7 @@ _COLUMNS = {
 def command(run: Run, **options: Any) -> Outcome:
     """Score a fill's means and variances; OUTPUT, if given, is JSON."""
 
-    scores = gs.validate(run.open(), tile=run.tile, **field_keywords(options))
+    scores = gs.validate(run.open(), tile=run.tile, **keywords(options))
     document = {"format": FORMAT, "format_version": FORMAT_VERSION}
     document |= {"scored_on": scores.attrs["scored_on"], "model": json.loads(scores.attrs["model"])}
     document |= {str(name): array.values.tolist() for name, array in scores.variables.items()}

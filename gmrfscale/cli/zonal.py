@@ -5,11 +5,7 @@ from typing import Any
 import click
 
 import gmrfscale as gs
-from gmrfscale.cli.family_options import (
-    keywords,
-    posterior_options,
-    summary_lines,
-)
+from gmrfscale.cli.field_options import keywords, posterior_options, summary_lines
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
 

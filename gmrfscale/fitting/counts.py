@@ -1,4 +1,8 @@
-"""Fitting the latent Matérn field of counts, by the approximate marginal likelihood."""
+"""Fitting the latent Matérn field of counts, by the approximate marginal likelihood of a sample.
+
+Counts add, so a large raster has an overview in which a cell holds the sums over a block. Where
+those cells are too wide for the field's range, the sample is a few windows of narrower ones.
+"""
 
 import math
 from dataclasses import replace
@@ -9,9 +13,9 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import InputError
-from gmrfscale.fitting.count_cells import CountSampler
 from gmrfscale.fitting.families import Space, pixel_stretch
 from gmrfscale.fitting.likelihood import Maximiser
+from gmrfscale.fitting.mean import Mean
 from gmrfscale.fitting.selection import FitSettings
 from gmrfscale.io.grid import Grid
 from gmrfscale.models.base import load_model
@@ -19,13 +23,94 @@ from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.gaussian import Matern
 from gmrfscale.models.likelihoods import CountLikelihood
 from gmrfscale.models.record import FitRecord
-from gmrfscale.observations.counts import uniform
+from gmrfscale.observations.counts import counts_of, read_counts, totals, uniform
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.laplace import Cells, CountEvidence
+from gmrfscale.windows import BLOCK, Tiling, Window
 
+MAX_CELLS = 40_000
+_WINDOWS = 4
+_CELLS_A_RANGE = 12
+_GOLDEN = (math.sqrt(5) - 1) / 2
+# The planes of a window's sums. Each regressor follows, weighted by the sizes.
+_COUNTS, _SIZES, _DOMAIN, _OBSERVED, _REGRESSORS = range(5)
 _SIGMAS = 0.01, 30.0
 # The evidence is only as exact as Newton's method leaves it.
 _TOLERANCE, _NUDGE = 0.005, 2e-3
+
+
+class CountSampler:
+    """Reads the overview of some slices, and then any finer sample. `total` is over them all."""
+
+    def __init__(self, job: Job, slices: list[ObservedSlice], model: GaussianModel) -> None:
+        data = slices[0]
+        self.likelihood = counts_of(data).likelihood
+        self.total = np.sum([totals(job, each) for each in slices], axis=0)
+        found = data.statistics._replace(mean=self.likelihood.level(*self.total))
+        self._job, self._mean = job, Mean.of(replace(data, statistics=found), model)
+        richest = sorted(slices, key=lambda each: -each.statistics.observed)
+        rows, cols = data.shape
+        count = max(_WINDOWS, MAX_CELLS // (rows * cols))
+        self._slices = richest[:count]
+        budget = MAX_CELLS // len(self._slices)
+        self.widest = max(1, math.isqrt(rows * cols // budget))
+        while -(-rows // self.widest) * -(-cols // self.widest) > budget:
+            self.widest += 1
+        whole = Window(0, rows, 0, cols)
+        self._overview = [self._sums(each, whole, self.widest) for each in self._slices]
+
+    def step_for(self, length: float) -> int:
+        """Return the width of the cells that suit a field of this range."""
+        observed = np.array([sums[_OBSERVED] for sums in self._overview])
+        # Scattered observations lose little in wide cells, and windows would drop most of them.
+        if observed.sum() < 2 * np.count_nonzero(observed):
+            return self.widest
+        return int(np.clip(length // _CELLS_A_RANGE, 1, self.widest))
+
+    def cells(self, step: int) -> Cells:
+        """Return the sample with cells of this width, its parts side by side and unconnected."""
+        parts = self._overview
+        if step < self.widest:
+            parts = [self._sums(data, window, step) for data, window in self._windows(step)]
+        rows = max(part.shape[1] for part in parts)
+        sums = np.concatenate(
+            [np.pad(part, ((0, 0), (0, rows - part.shape[1]), (0, 2))) for part in parts], axis=2
+        )
+        sizes = sums[_SIZES]
+        regressors = sums[_REGRESSORS:] / np.where(sizes > 0, sizes, 1)
+        return Cells(sums[_COUNTS], sizes, sums[_DOMAIN] > 0, regressors, self._mean.centre, step)
+
+    def _windows(self, step: int) -> list[tuple[ObservedSlice, Window]]:
+        """Choose well-observed windows, far apart, without looking at their counts."""
+        shape = self._slices[0].shape
+        across = min(math.isqrt(MAX_CELLS // _WINDOWS), -(-min(shape) // step))
+        tiling, found = Tiling(shape, step * (MAX_CELLS // _WINDOWS // across)), []
+        for data, sums in zip(self._slices, self._overview, strict=True):
+            cells = np.array(np.nonzero(sums[_OBSERVED]))
+            centres = np.minimum(cells * self.widest + self.widest // 2, np.c_[list(shape)] - 1)
+            places, inverse = np.unique(centres // tiling.size, axis=1, return_inverse=True)
+            observed = np.bincount(inverse.ravel(), sums[_OBSERVED][tuple(cells)])
+            windows = [tiling.window((int(row), int(col))) for row, col in places.T]
+            found += [(n, data, window) for n, window in zip(observed, windows, strict=True)]
+        enough = max(n for n, _, _ in found) / 2
+        order = sorted(
+            range(len(found)), key=lambda k: (-min(found[k][0], enough), (k + 1) * _GOLDEN % 1)
+        )
+        return [found[k][1:] for k in order[:_WINDOWS]]
+
+    def _sums(self, data: ObservedSlice, window: Window, step: int) -> np.ndarray:
+        side = step * -(-BLOCK // step)
+        task = partial(_block_sums, data, self._mean, step)
+        return Tiling(window.shape, side).join(self._job.map("cells", task, window.parts(side)))
+
+
+def _block_sums(data: ObservedSlice, mean: Mean, step: int, window: Window) -> np.ndarray:
+    counts, sizes = np.nan_to_num(read_counts(data, window))
+    planes = [counts, sizes, data.domain.read(window), sizes > 0]
+    sums = np.concatenate([planes, mean.regressors(data, window) * sizes])
+    for axis, length in enumerate(window.shape, 1):
+        sums = np.add.reduceat(sums, np.arange(0, length, step), axis=axis)
+    return sums
 
 
 def fit_counts(

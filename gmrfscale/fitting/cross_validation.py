@@ -10,7 +10,7 @@ from gmrfscale.engine.job import Job
 from gmrfscale.fitting.families import Space
 from gmrfscale.fitting.search import Newton, minimise
 from gmrfscale.fitting.trials import Trials
-from gmrfscale.solvers.holdout import Holdout
+from gmrfscale.solvers.likelihood import Holdout
 from gmrfscale.solvers.patch import Candidate
 from gmrfscale.solvers.scores import HALF_WIDTH, crps, crps_slopes
 

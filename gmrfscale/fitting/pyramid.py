@@ -1,20 +1,32 @@
-"""A slice at every resolution, of which a fit holds only a bounded number of cells."""
+"""A slice at every resolution, and the bounded sample of its windows that a fit reads."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from gmrfscale.engine.job import Job
 from gmrfscale.fitting.mean import Mean
+from gmrfscale.models.field import GaussianModel
 from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.solvers.likelihood import BOUNDARY
 from gmrfscale.solvers.patch import Patch
 from gmrfscale.windows import BLOCK, Shape, Tiling, Window, block_windows
 
 _OVERVIEW_CELLS = 160_000
 _ARRAYS = ("data", "counts", "noise", "domain", "probes", "area")
+QUICK_CELLS = 96 * 96
+THOROUGH_CELLS = 200 * 200
+MOST_SLICES = 4
+_SIDE = 48
+# Sparser observations are as well described on a coarser lattice, which holds more of them.
+_LEAST_DENSITY = 0.03
+# A lattice model of coarse cells is wrong for neighbouring cells, but not this far apart.
+_SPACING = 3
 
 
 class Pyramid:
@@ -95,9 +107,7 @@ def _arrays(patch: Patch) -> dict[str, Any]:
 
 
 def _join(blocks: list[dict[str, Any]], tiling: Tiling) -> dict[str, Any]:
-    across = tiling.counts[1]
-    rows = [blocks[start : start + across] for start in range(0, len(blocks), across)]
-    return {name: np.block([[block[name] for block in row] for row in rows]) for name in _ARRAYS}
+    return {name: tiling.join([block[name] for block in blocks]) for name in _ARRAYS}
 
 
 def _read(data: ObservedSlice, mean: Mean, step: int, window: Window) -> dict[str, Any]:
@@ -142,3 +152,73 @@ def _merge(cells: dict[str, Any], factor: int) -> dict[str, Any]:
     chosen = ((counts > 0) * nearness.astype(np.float32)).argmax(axis=-1)
     probes = np.take_along_axis(blocks(cells["probes"]), chosen[None, ..., None], -1)[..., 0]
     return dict(zip(_ARRAYS, (data, total, noise, area > 0, probes, area), strict=True))
+
+
+def likelihood_sample(job: Job, slices: list[ObservedSlice], model: GaussianModel) -> list[Patch]:
+    """Return a bounded sample of the slices, as patches whose evidence adds up."""
+    pyramids = build_pyramids(job, slices, model)
+    return [
+        patch for each in pyramids for patch in sample_patches(each, QUICK_CELLS // len(pyramids))
+    ]
+
+
+def build_pyramids(
+    job: Job, slices: list[ObservedSlice], model: GaussianModel | None
+) -> list[Pyramid]:
+    """Return pyramids of a few slices, spread evenly over the observations of all."""
+    totals = np.cumsum([data.statistics.observed for data in slices])
+    marks = (np.arange(MOST_SLICES) + 0.5) / MOST_SLICES * totals[-1]
+    pyramids = []
+    for number in np.unique(np.searchsorted(totals, marks)):
+        data = slices[number]
+        mean = Mean.of(data, model) if model else Mean(data.statistics.mean)
+        pyramids.append(Pyramid(job.scope(f"sample-{number}"), data, mean))
+    return pyramids
+
+
+def sample_patches(pyramid: Pyramid, cells: int, *, coarse: bool = True) -> list[Patch]:
+    """Return about this many cells: the whole slice, or fine windows and a few coarse ones."""
+    step = 1
+    while coarse and math.prod(pyramid.shape(step)) > cells and _sparse(pyramid, step):
+        step *= 2
+    rows, cols = pyramid.shape(step)
+    if rows * cols <= cells:
+        return [_one_pixel(pyramid.windows(step, [Window(0, rows, 0, cols)])[0])]
+    count, shape = max(2, cells * 3 // 4 // _SIDE**2), pyramid.window_shape(step, _SIDE)
+    result = list(map(_one_pixel, pyramid.sample(step, shape, count, pyramid.level(step).counts)))
+    side = _SIDE if cells <= QUICK_CELLS else 2 * _SIDE
+    while coarse and max(pyramid.shape(step)) > side:
+        step *= min(8, 1 << (-(-max(pyramid.shape(step)) // side) - 1).bit_length())
+        shape = pyramid.window_shape(step, side)
+        result += map(_spaced, pyramid.sample(step, shape, 1, pyramid.level(step).counts))
+    return [patch for patch in result if (patch.observed & ~patch.boundary(BOUNDARY)).any()]
+
+
+def _sparse(pyramid: Pyramid, step: int) -> bool:
+    """Whether few cells are observed, even in the windows around observations."""
+    whole, shape = pyramid.level(step), pyramid.window_shape(step, _SIDE)
+    if whole.step == step:
+        density = ndimage.uniform_filter(whole.observed.astype(float), shape)[whole.observed]
+    else:
+        density = [patch.observed.mean() for patch in pyramid.sample(step, shape, 4, whole.counts)]
+    return bool(np.mean(density) < _LEAST_DENSITY)
+
+
+def _one_pixel(patch: Patch) -> Patch:
+    """Keep one pixel of each cell."""
+    assert patch.probes is not None
+    if patch.step == 1:
+        return patch
+    return replace(patch, data=patch.probes, counts=patch.counts.clip(0, 1), holds="anywhere")
+
+
+def _spaced(patch: Patch) -> Patch:
+    """Keep the middle pixels of cells that are well apart."""
+    assert patch.probes is not None
+    keep = np.zeros(patch.domain.shape, bool)
+    rows, cols = patch.domain.shape
+    keep[min(1, rows - 1) :: _SPACING, min(1, cols - 1) :: _SPACING] = True
+    counts = (keep & patch.observed).astype(int)
+    if 4 * counts.sum() < keep.sum():
+        return _one_pixel(patch)
+    return replace(patch, data=patch.probes, counts=counts, holds="middle")

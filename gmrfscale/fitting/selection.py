@@ -1,4 +1,4 @@
-"""Choosing one model for some slices."""
+"""Fitting a model to the pixels of some slices: the choice of a criterion and of a family."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,14 +8,19 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import InputError, check_choice
-from gmrfscale.fitting import diagnostics, windows
 from gmrfscale.fitting.cross_validation import CrossValidation, Tried
 from gmrfscale.fitting.families import COMPARED, FAMILIES, Space, pixel_stretch
 from gmrfscale.fitting.likelihood import Maximiser, Maximum
-from gmrfscale.fitting.pyramid import Pyramid
+from gmrfscale.fitting.pyramid import (
+    QUICK_CELLS,
+    THOROUGH_CELLS,
+    Pyramid,
+    build_pyramids,
+    sample_patches,
+)
 from gmrfscale.fitting.trials import Trials, make_trials
 from gmrfscale.fitting.variogram import Follower, empirical
-from gmrfscale.io.grid import Grid
+from gmrfscale.io.grid import Grid, axis_attrs
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.record import FitRecord
 from gmrfscale.observations.slices import ObservedSlice, SliceStatistics
@@ -31,6 +36,19 @@ _HANDICAPS = {"two-scale": 0.002, "matern3": 0.02}
 _CLOSE = 0.1
 # Order 3 is overconfident when it is wrong, so by default it needs this much less BIC.
 _DOUBT = 6
+CONSTANT = (
+    "The observed pixels all have one value, so the fit is degenerate: gaps get that value and "
+    "next to no variance. Give a model if the field varies."
+)
+TOO_FEW = (
+    "There are too few observations to fit a model, so its range and sigma are guesses from the "
+    "raster's size and the values' spread. Give a model."
+)
+UNFINISHED = (
+    "The search for the greatest likelihood stopped at its limit of steps. Choose a family, or "
+    "leave the anisotropy or the noise out of the fit."
+)
+_NEAR = 0.02
 
 
 @dataclass(frozen=True)
@@ -78,15 +96,15 @@ def fit_pixels(
     else:
         template = replace(space.shape(space.vector(1, 1)), trend=settings.trend or "constant")
         regress = settings.trend or slices[0].covariates is not None
-        pyramids = windows.build_pyramids(job, varying, template if regress else None)
+        pyramids = build_pyramids(job, varying, template if regress else None)
         choice = _search(job, pyramids, space, settings) or _guess(space, statistics, mean)
     model, noise = choice.space.candidate(choice.x)
     record = replace(
         choice.record,
-        warnings=choice.record.warnings or diagnostics.at_bounds(choice.space, choice.x),
+        warnings=choice.record.warnings or at_bounds(choice.space, choice.x),
         observations=sum(counts),
         noise=noise if settings.fit_noise else None,
-        **diagnostics.map_units(grid),
+        **map_units(grid),
     )
     trend = settings.trend
     if trend is None and len(slices) > 1 and model.flat_degree < 0:
@@ -101,7 +119,7 @@ def _guess(space: Space, statistics: list[SliceStatistics], mean: float) -> Sele
     x = space.vector(1, max(space.extent / 2, 2))
     sigma = spread / 2 or 1e-6 * (abs(mean) or 1)
     unit = sigma / space.candidate(x).model.sigma  # type: ignore[attr-defined]
-    warning = diagnostics.TOO_FEW if spread else diagnostics.CONSTANT
+    warning = TOO_FEW if spread else CONSTANT
     return Selection(replace(space, unit=unit), x, FitRecord(method="guess", warnings=[warning]))
 
 
@@ -188,8 +206,8 @@ def _maximise(
     job: Job, pyramids: list[Pyramid], spaces: list[Space], method: str | None
 ) -> Selection | None:
     pseudo = method == "pseudo-likelihood"
-    cells = (windows.THOROUGH_CELLS if method else windows.QUICK_CELLS) // len(pyramids)
-    groups = [windows.patches(pyramid, cells, coarse=not pseudo) for pyramid in pyramids]
+    cells = (THOROUGH_CELLS if method else QUICK_CELLS) // len(pyramids)
+    groups = [sample_patches(pyramid, cells, coarse=not pseudo) for pyramid in pyramids]
     every = [patch for group in groups for patch in group]
     if pseudo:
         _check_pseudo(every, spaces[0])
@@ -220,7 +238,7 @@ def _maximise(
         bic={e.space.family: _information(e) for e in found if math.isfinite(e.log_likelihood)},
         pixels=best.count,
         exact=all(patch.step == 1 and not any(patch.cuts) for patch in every),
-        warnings=[] if best.converged else [diagnostics.UNFINISHED],
+        warnings=[] if best.converged else [UNFINISHED],
     )
     return Selection(best.space, best.x, record)
 
@@ -239,3 +257,45 @@ def _check_pseudo(patches: list[Any], space: Space) -> None:
             "Pseudo-likelihood needs pixels whose neighbours are all observed, and there are too "
             'few. Use method="likelihood".'
         )
+
+
+def at_bounds(space: Space, x: np.ndarray) -> list[str]:
+    """Return a warning for each parameter that the search could move no further.
+
+    A two-scale model's shortest short range and longest long range are ordinary limits of that
+    family (first-order and intrinsic fields), and so is a noise of zero.
+    """
+    low, high = x <= space.bounds[0] + _NEAR, x >= space.bounds[1] - _NEAR
+    messages = []
+    if space.lengths and x[1 : 1 + space.lengths].max() < 0:
+        messages.append(
+            "The fitted range is under a pixel, at or near its lower bound: neighbouring pixels "
+            "say nothing of each other, and gaps get the mean. If the data are noisy, fit the "
+            "noise."
+        )
+    if space.lengths and high[1]:
+        messages.append(
+            f"The fitted range is at its upper bound of {math.exp(x[1]):.0f} pixels, so range and "
+            "sigma mean little apart, and variances far from the data may be off. Try a linear "
+            "trend."
+        )
+    if (low | high)[space.turns].any():
+        messages.append(
+            "The fitted anisotropy is at its bound. Check the raster for stripes, or turn the "
+            "anisotropy off."
+        )
+    if space.noise and high[-1]:
+        messages.append(
+            "The fitted noise is at its upper bound: the data show next to no spatial structure. "
+            "Give the noise if it is known."
+        )
+    return messages
+
+
+def map_units(grid: Grid) -> dict[str, Any]:
+    """Return the map vectors of a step along a row and down a column, and their units."""
+    if grid.transform is None or grid.transform.is_identity:
+        return {}
+    a, b, _, d, e, _ = grid.transform[:6]
+    units = "degrees" if grid.geographic else axis_attrs(grid.crs)[0].get("units", "map units")
+    return {"pixel": [[a, d], [b, e]], "map_units": units}

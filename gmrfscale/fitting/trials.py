@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from gmrfscale.fitting.pyramid import Pyramid
-from gmrfscale.solvers.holdout import Holdout
+from gmrfscale.solvers.likelihood import Holdout
 from gmrfscale.solvers.patch import Patch
 
 _SIDE = 44

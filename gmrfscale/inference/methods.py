@@ -12,8 +12,7 @@ from gmrfscale.engine.planning import choose_plan
 from gmrfscale.inference.draws import Summary, summarising
 from gmrfscale.inference.edges.drawing import DEFAULT_SWEEPS, EdgeDrawing
 from gmrfscale.inference.edges.mode import Edges
-from gmrfscale.inference.gaussian.drawing import Drawing
-from gmrfscale.inference.gaussian.exact import Exact
+from gmrfscale.inference.gaussian.exact import Drawing, Exact
 from gmrfscale.inference.gaussian.laplace import Laplace
 from gmrfscale.inference.gibbs.estimator import Gibbs
 from gmrfscale.inference.request import Request

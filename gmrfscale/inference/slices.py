@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmrfscale.engine.job import Job
-from gmrfscale.engine.sources import Reader, StoredArray
+from gmrfscale.engine.sources import Reader, Source
 from gmrfscale.engine.store import Store
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.observations.points import PointOperator
-from gmrfscale.observations.slices import ObservedSlice, SliceStatistics
-from gmrfscale.observations.statistics import summarise
-from gmrfscale.windows import Tiling
+from gmrfscale.observations.slices import ObservedSlice, SliceStatistics, summarise
+from gmrfscale.windows import BLOCK, Tiling, Window
 
 
 class ResultArray(NamedTuple):
@@ -23,6 +22,16 @@ class ResultArray(NamedTuple):
 
     read: Reader
     leading: tuple[int, ...] = ()
+
+
+class Plane(NamedTuple):
+    """The `Source` of one plane of a stack of them."""
+
+    stack: Source
+    number: int
+
+    def read(self, window: Window) -> np.ndarray:
+        return self.stack.read(window)[self.number]
 
 
 class Estimate(NamedTuple):
@@ -127,27 +136,18 @@ def _estimate(job: Job, data: ObservedSlice, estimator: Estimator, model: Any) -
     return estimator.solve(job, data, model or estimator.choose(job.scope("fit"), [data]))
 
 
-def _array(store: Store, folder: str, data: ObservedSlice, name: str, leading: Any) -> StoredArray:
-    tiling = Tiling(data.shape, max(data.shape))
-    key = f"{folder}/{data.number}/{name}"
-    return StoredArray(store, key, tiling, np.dtype(float), tuple(leading))
-
-
 def _estimate_inline(
     store: Store, folder: str, estimator: Estimator, model: Any, data: ObservedSlice
 ) -> dict[str, Any]:
     fields, report = _estimate(Job(), data, estimator, model)
     for name, (read, leading) in fields.items():
-        array = _array(store, folder, data, name, leading)
-        array.write((0, 0), read(array.tiling.window((0, 0))))
+        Job(store, prefix=folder).compute(f"{data.number}/{name}", read, data.shape, leading)
     return {"leading": {name: field.leading for name, field in fields.items()}, "report": report}
 
 
 def _stored(job: Job, data: ObservedSlice, record: dict[str, Any]) -> Estimate:
-    arrays = {
-        name: _array(job.store, job.key("slices"), data, name, leading)
-        for name, leading in record["leading"].items()
-    }
-    return Estimate(
-        {name: ResultArray(a.read, a.leading) for name, a in arrays.items()}, record["report"]
-    )
+    tiling, fields = Tiling(data.shape, BLOCK), {}
+    for name, leading in record["leading"].items():
+        array = job.array(f"slices/{data.number}/{name}", tiling, float, tuple(leading))
+        fields[name] = ResultArray(array.read, array.leading)
+    return Estimate(fields, record["report"])

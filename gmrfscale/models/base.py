@@ -105,6 +105,16 @@ def load_model(source: str | os.PathLike[str] | dict[str, Any]) -> Model:
         raise InputError(f"The parameters of {name} are {known}: {error}.") from None
 
 
+def as_model(given: object) -> Model:
+    """Return a model that is given as itself, as a dictionary or as a file."""
+    model = load_model(given) if isinstance(given, str | os.PathLike | dict) else given
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must be a model, such as Matern(range=20), or a JSON file, not {model!r:.80}."
+        )
+    return model
+
+
 def _parse(source: str | os.PathLike[str]) -> dict[str, Any]:
     text: str | bytes
     if isinstance(source, str) and source.lstrip().startswith(("{", "[{", "[null")):

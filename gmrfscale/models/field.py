@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 from gmrfscale.errors import InputError, check_choice, check_count, check_number
 from gmrfscale.models.base import Model
 from gmrfscale.models.geometry import Geometry, Region
-from gmrfscale.models.record import FitRecord
-from gmrfscale.models.summary import describe
+from gmrfscale.models.record import FitRecord, describe
 from gmrfscale.windows import Window
 
 TRENDS = (None, "constant", "linear")

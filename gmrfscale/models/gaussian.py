@@ -37,9 +37,9 @@ class ProductModel(GaussianModel):
         """The k^2 of each of the two or three terms. Three are equal."""
 
     @property
-    @abstractmethod
     def sd(self) -> float:
         """The standard deviation far from any edge."""
+        return self.sigma  # type: ignore[attr-defined]
 
     @property
     def reach(self) -> int:
@@ -143,10 +143,6 @@ class Matern(ProductModel):
     def shifts(self) -> tuple[float, ...]:
         return (8 * (self.order - 1) / self.range**2,) * self.order
 
-    @property
-    def sd(self) -> float:
-        return self.sigma
-
 
 @dataclass(frozen=True)
 class TwoScale(ProductModel):
@@ -178,7 +174,3 @@ class TwoScale(ProductModel):
     @property
     def shifts(self) -> tuple[float, ...]:
         return 8 / self.short_range**2, 8 / self.long_range**2
-
-    @property
-    def sd(self) -> float:
-        return self.sigma

@@ -1,11 +1,16 @@
-"""The record of how a model was fitted."""
+"""The record of how a model was fitted, and its printed summary."""
 
+import math
 from dataclasses import dataclass, field, fields
 from typing import Any
+
+import numpy as np
 
 from gmrfscale.errors import InputError, check_choice, check_number, check_switches
 
 COUNTS = ("poisson", "binomial")
+_RANGES = ("range", "short_range", "long_range")
+_LABEL_WIDTH = 14
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,3 +77,91 @@ class FitRecord(dict[str, Any]):
     def counts(self) -> str | None:
         """The likelihood, if it is one of counts."""
         return self.likelihood if self.likelihood in COUNTS else None
+
+
+def describe(model: Any, fit: FitRecord) -> str:
+    """Return the parameters, with lengths also in map units, and what the fit found.
+
+    Examples
+    --------
+    >>> from gmrfscale import Matern
+    >>> fit = {"pixel": [[30, 0], [0, -30]], "map_units": "m"}
+    >>> print(Matern(40, 2, fit=fit))
+    Matern of order 2
+      range          40 pixels (1200 m)
+      sigma          2
+      mean           0
+    """
+    try:
+        rows = [*_parameters(model, fit), *_findings(fit)]
+    except (AttributeError, LookupError, TypeError, ValueError):
+        # The record comes from a file that anyone may have edited.
+        rows = _parameters(model, FitRecord())
+    title = type(model).__name__
+    title += f" of order {model.order}" if hasattr(model, "order") else ""
+    title += ", for the logarithm of the data" if fit.log else ""
+    return "\n".join([title, *(f"  {name:<{_LABEL_WIDTH}} {text}" for name, text in rows)])
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def _length(pixels: float, fit: FitRecord) -> str:
+    text = f"{_figure(pixels)} pixels"
+    if fit.pixel:
+        size = math.sqrt(abs(np.linalg.det(fit.pixel)))
+        text += f" ({_figure(pixels * size)} {fit.map_units})"
+    return text
+
+
+def _on_map(ratio: float, angle: float, pixel: list[list[float]]) -> tuple[float, float]:
+    """Return the ratio and angle of the anisotropy in map coordinates."""
+    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    ellipse = np.array([[cos * ratio, -sin * ratio], [sin, cos]]) @ np.array(pixel, float)
+    _, lengths, axes = np.linalg.svd(ellipse)
+    return lengths[0] / lengths[1], math.degrees(math.atan2(axes[0, 1], axes[0, 0])) % 180
+
+
+def _parameters(model: Any, fit: FitRecord) -> list[tuple[str, str]]:
+    rows = [
+        (name.replace("_", " "), _length(getattr(model, name), fit))
+        for name in _RANGES
+        if hasattr(model, name)
+    ]
+    if hasattr(model, "sigma"):
+        rows.append(("sigma", _figure(model.sigma)))
+    if getattr(model, "ratio", 1) != 1:
+        text = f"{model.ratio:.2f} times longer at {model.angle:.0f} degrees from a row"
+        if fit.pixel:
+            ratio, angle = _on_map(model.ratio, model.angle, fit.pixel)
+            if ratio < 1.005:
+                text += " (none on the map)"
+            elif abs(ratio - model.ratio) > 0.005 or abs(angle - model.angle % 180) > 0.5:
+                text += f" (on the map, {ratio:.2f} at {angle:.0f} from the x axis)"
+        rows.append(("anisotropy", text))
+    if fit.noise is not None:
+        rows.append(("noise", _figure(fit.noise)))
+    if model.trend:
+        rows.append(("trend", model.trend))
+    elif model.flat_degree < 0 and not fit.covariates:
+        rows.append(("mean", f"{model.mean:.6g}"))
+    for name, (value, error) in (fit.coefficients or {}).items():
+        rows.append((name, f"{value:.6g} +- {error:.2g}"))
+    return rows
+
+
+def _findings(fit: FitRecord) -> list[tuple[str, str]]:
+    rows = []
+    if fit.pixels and fit.method:
+        seen = "hidden pixels" if fit.crps else f"of {fit.observations:,} observed pixels"
+        rows.append(("fitted by", f"{fit.method}, on {fit.pixels:,} {seen}"))
+    if fit.likelihood:
+        rows.append(("likelihood", fit.likelihood))
+    if fit.log_likelihood is not None:
+        rows.append(("log-likelihood", f"{fit.log_likelihood:,.1f}"))
+    for name, scores, style in (("CRPS", fit.crps, ".4g"), ("BIC", fit.bic, ",.1f")):
+        if scores:
+            ranked = sorted(scores.items(), key=lambda pair: pair[1])
+            rows.append((name, "; ".join(f"{k} {value:{style}}" for k, value in ranked)))
+    return rows + [("warning", str(message)) for message in fit.warnings or ()]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -127,14 +127,23 @@ def usable(values: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 @dataclass(frozen=True, eq=False)
-class AverageOperator:
-    """`values` and `noise` are on the coarse grid. A cell that leaves the domain is not used."""
+class CellOperator:
+    """An observation operator whose `values` and `noise` are rasters of cells."""
 
-    down: CellAxis
-    across: CellAxis
     values: Source
     noise: Source
     fit_noise: bool
+
+    def with_noise(self, sd: float) -> Self:
+        return replace(self, noise=Constant(sd))
+
+
+@dataclass(frozen=True, eq=False)
+class AverageOperator(CellOperator):
+    """Means over the cells of a coarser grid. A cell that leaves the domain is not used."""
+
+    down: CellAxis
+    across: CellAxis
 
     @property
     def reach(self) -> int:
@@ -147,9 +156,6 @@ class AverageOperator:
     @property
     def spacing(self) -> float:
         return min(abs(self.down.step), abs(self.across.step))
-
-    def with_noise(self, sd: float) -> "AverageOperator":
-        return replace(self, noise=Constant(sd))
 
     def readings(self, window: Window, domain: np.ndarray) -> Readings:
         rows, down = self.down.within(window.top, window.bottom)

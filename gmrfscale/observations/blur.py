@@ -1,20 +1,19 @@
 """A raster as observations of the field through a point-spread function."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from gmrfscale.engine.sources import Constant, Source
 from gmrfscale.errors import InputError, check_number, unboxed
 from gmrfscale.io.grid import Grid
 from gmrfscale.io.paths import Location, is_path
 from gmrfscale.io.raster import as_array
 from gmrfscale.io.read import read_matrix
 from gmrfscale.models import lattice
-from gmrfscale.observations.averages import usable
+from gmrfscale.observations.averages import CellOperator, usable
 from gmrfscale.solvers.system import Readings
 from gmrfscale.windows import Shape, Window
 
@@ -58,31 +57,22 @@ def _check_size(shape: tuple[int, ...]) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class BlurOperator:
-    """A pixel whose kernel leaves the raster or the domain saw what the model lacks: not used."""
+class BlurOperator(CellOperator):
+    """A convolution. A pixel whose kernel leaves the raster or the domain is not used."""
 
     kernel: np.ndarray
     cells: Shape
-    values: Source
-    noise: Source
-    fit_noise: bool
+    spacing = 1.0
 
     @property
     def reach(self) -> int:
         return max(self.kernel.shape) - 1
 
     @property
-    def spacing(self) -> float:
-        return 1.0
-
-    @property
     def _weights(self) -> dict[lattice.Offset, float]:
         rows, cols = (length // 2 for length in self.kernel.shape)
         places = np.argwhere(self.kernel).tolist()
         return {(rows - row, cols - col): float(self.kernel[row, col]) for row, col in places}
-
-    def with_noise(self, sd: float) -> "BlurOperator":
-        return replace(self, noise=Constant(sd))
 
     def readings(self, window: Window, domain: np.ndarray) -> Readings:
         values, weights = self.values.read(window).astype(float), self._weights

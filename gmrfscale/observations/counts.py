@@ -9,33 +9,27 @@ from typing import Any
 import numpy as np
 
 from gmrfscale.engine.job import Job
-from gmrfscale.engine.sources import Constant, Source
+from gmrfscale.engine.sources import Source
 from gmrfscale.errors import InputError, check_count, check_number, unboxed
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.io.resample import same_pixels
 from gmrfscale.models.likelihoods import CountLikelihood
-from gmrfscale.observations.linear import aligned_slices
+from gmrfscale.observations.linear import aligned_slices, staged_slices
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.windows import Window, block_windows
 
 
 @dataclass(frozen=True)
 class Counts:
-    """The `values` of a slice of counts. A pixel of size 0 is unobserved.
-
-    `sizes` is one number, or a stack of which this slice has the slice `slice`.
-    """
+    """The `values` of a slice of counts, with their exposures or trials. Size 0 is unobserved."""
 
     likelihood: CountLikelihood
     counts: Source
     sizes: Source
-    number: int
 
     def given(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts and the sizes as the user gave them."""
-        sizes = self.sizes.read(window)
-        sizes = sizes if sizes.ndim == 2 else sizes[self.number % len(sizes)]
-        return self.counts.read(window).astype(float), sizes.astype(float)
+        return self.counts.read(window).astype(float), self.sizes.read(window).astype(float)
 
     def read(self, window: Window) -> np.ndarray:
         counts, sizes = self.given(window)
@@ -67,11 +61,9 @@ class CountModel:
 
     def attach(self, job: Job, slices: list[ObservedSlice]) -> list[ObservedSlice]:
         """Return the slices with `Counts` as their values."""
-        number = isinstance(self.sizes, float)
-        sizes = Constant(self.sizes) if number else job.stage("sizes", self.sizes)
+        sizes = staged_slices(job, "sizes", self.sizes, len(slices))
         return [
-            replace(data, values=Counts(self.likelihood, data.values, sizes, data.number))
-            for data in slices
+            replace(d, values=Counts(self.likelihood, d.values, sizes[d.number])) for d in slices
         ]
 
 

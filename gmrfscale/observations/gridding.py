@@ -39,16 +39,21 @@ def open_source(points: Any, given: dict[str, Any]) -> Points | Averages:
     return replace(points, table=read_column(points, points.value))
 
 
-def template(source: Points | Averages, like: Any, resolution: Any, bounds: Any) -> Raster:
-    """Return an empty raster on the grid of the result."""
-    if bounds is not None and np.shape(bounds) != (4,):
-        raise InputError(f"bounds must be (west, south, east, north), not {bounds!r}.")
+def as_template(like: Any) -> Raster:
+    """Return a raster that stands for its grid. It may be an earlier result, with several."""
     if is_path(like) and (earlier := find_variable(like, "posterior_mean")) is not None:
         like = earlier
     if isinstance(like, xr.Dataset) and (names := raster_names(like)):
         like = pick_variable(like, names[0], "The template")
+    return as_raster(like)
+
+
+def template(source: Points | Averages, like: Any, resolution: Any, bounds: Any) -> Raster:
+    """Return an empty raster on the grid of the result."""
+    if bounds is not None and np.shape(bounds) != (4,):
+        raise InputError(f"bounds must be (west, south, east, north), not {bounds!r}.")
     if like is not None:
-        like = as_raster(like)
+        like = as_template(like)
         target = like.grid
     elif isinstance(source, Points):
         target = _around_points(read_column(source, str(source.value)), resolution, bounds)

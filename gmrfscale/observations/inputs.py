@@ -77,7 +77,7 @@ class Observations:
             if self.kernel is None:
                 slices.append(replace(data, values=values[n], indirect=self.blank))
             else:
-                blur = BlurOperator(self.kernel, data.shape, values[n], noise[n], self.fit_noise)
+                blur = BlurOperator(values[n], noise[n], self.fit_noise, self.kernel, data.shape)
                 slices.append(replace(data, operators=(blur, *own), indirect=True))
         return slices
 

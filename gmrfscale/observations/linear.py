@@ -95,7 +95,7 @@ class PlacedAverages:
         values = job.stage_slices(name, self.values)
         noise = staged_slices(job, f"{name}-noise", self.noise, len(values))
         return [
-            AverageOperator(*self.axes, *pair, self.fit_noise)
+            AverageOperator(*pair, self.fit_noise, *self.axes)
             for pair in zip(values, noise, strict=True)
         ]
 

@@ -129,8 +129,7 @@ class PlacedPoints:
     wrap: bool
     bilinear: bool
     fit_noise: bool
-    outside: int
-    skipped: int
+    rows: Rows
 
     @classmethod
     def of(cls, given: Points, table: PointTable, grid: Grid, log: bool) -> "PlacedPoints":
@@ -158,16 +157,15 @@ class PlacedPoints:
             grid.wraps,
             given.interpolation == "bilinear",
             wants_fit(given.noise),
-            int(np.count_nonzero(~inside)),
-            table.skipped,
+            Rows(values.size, int(np.count_nonzero(~inside)), table.skipped),
         )
 
     def warn(self, value: str) -> None:
-        counts = {"outside the grid": self.outside, "without a value or a place": self.skipped}
+        _, outside, skipped = self.rows
+        counts = {"outside the grid": outside, "without a value or a place": skipped}
         if reasons := [f"{count:,} {reason}" for reason, count in counts.items() if count]:
-            total = self.points.shape[1] + self.outside + self.skipped
             warnings.warn(
-                f"Left out of the {total:,} rows for {value}: {' and '.join(reasons)}.",
+                f"Left out of the {sum(self.rows):,} rows for {value}: {' and '.join(reasons)}.",
                 GmrfWarning,
                 stacklevel=2,
             )
@@ -178,16 +176,9 @@ class PlacedPoints:
         buckets = Tiling(self.shape, max(math.ceil(side), _SMALLEST_BUCKET))
         folder = job.key(name)
         job.once(name, partial(self._write, job.store, folder, buckets))
-        rows = Rows(self.points.shape[1], self.outside, self.skipped)
+        noise = Constant(float(np.median(self.points[3])))
         return PointOperator(
-            job.store,
-            folder,
-            buckets,
-            self.wrap,
-            self.bilinear,
-            self.fit_noise,
-            rows,
-            Constant(float(np.median(self.points[3]))),
+            job.store, folder, buckets, self.wrap, self.bilinear, self.fit_noise, self.rows, noise
         )
 
     def _write(self, store: Store, folder: str, buckets: Tiling) -> None:

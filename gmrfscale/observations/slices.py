@@ -1,18 +1,21 @@
-"""The observations of one slice of a raster, which any task can read by window."""
+"""The observations of one slice, which any task can read by window, and their statistics."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Constant, Source
+from gmrfscale.errors import InputError
 from gmrfscale.models.geometry import Geometry
 from gmrfscale.models.links import Link
 from gmrfscale.observations.linear import Constraints
 from gmrfscale.solvers.system import Readings
-from gmrfscale.windows import Shape, Window
+from gmrfscale.windows import Shape, Window, block_windows
 
 
 class ObservationOperator(Protocol):
@@ -114,6 +117,15 @@ class ObservedSlice:
             pixels = number.ravel()[found.anchors]
             yield part, pixels[pixels >= 0], found.values[0, pixels >= 0]
 
+    def distances(self, window: Window, most: int) -> np.ndarray:
+        """Return each pixel's distance from the nearest observation, exact up to `most`."""
+        from scipy.ndimage import distance_transform_edt
+
+        around = window.grow(most, self.shape, self.wrap)
+        if (gaps := ~self.observed(around, others=True)).all():
+            return np.full(window.shape, np.inf)
+        return distance_transform_edt(gaps)[window.within(around)]
+
     def observed(self, window: Window, *, others: bool = False) -> np.ndarray:
         """Mark the pixels that hold the slice's own data, or with `others` any observation."""
         marks = self.read(window).precision > 0
@@ -121,3 +133,83 @@ class ObservedSlice:
             for part, pixels, _ in self.anchored(operator, window):
                 marks[part.within(window)].flat[pixels] = True
         return marks
+
+
+def summarise(job: Job, data: ObservedSlice) -> SliceStatistics:
+    """Read the slice once, and refuse values that no model can take."""
+    found = job.fold("statistics", partial(_block, data), block_windows(data.shape), _join, batch=4)
+    pixels, observed, readings, total, *faults = found["sums"]
+    messages = (
+        "The noise is negative or missing at {:,} observed pixels. It is a standard deviation: "
+        "give every observed pixel one that is zero or more.",
+        "The log transform needs positive values, and {:,} are zero or negative. Mask them, or "
+        "leave the transform out.",
+        "A covariate is missing at {:,} pixels of the domain. Fill it first, or leave those pixels "
+        "out of the domain.",
+    )
+    for count, message in zip(faults, messages, strict=True):
+        if count:
+            raise InputError(message.format(int(count)))
+    mean = total / max(observed + readings, 1)
+    spans = len(found["observed"]) - 1, len(found["domain"]) - 1
+    counts, by_operator = (int(pixels), int(observed), int(readings)), found["by_operator"].tolist()
+    return SliceStatistics(
+        *counts, mean, found["low"].tolist(), found["high"].tolist(), spans, by_operator
+    )
+
+
+def _block(data: ObservedSlice, window: Window) -> dict[str, Any]:
+    values, precision, domain = data.read(window)
+    observed, raw = precision > 0, data.values.read(window)
+    given = np.isfinite(raw) & domain
+    samples = [values[observed]]
+    for operator in data.operators:
+        samples.append(np.concatenate([found for *_, found in data.anchored(operator, window)]))
+    layers = [np.concatenate(samples)]
+    if data.covariates is not None:
+        layers += list(data.covariates.read(window)[:, domain])
+    sums = [
+        np.count_nonzero(domain),
+        samples[0].size,
+        layers[0].size - samples[0].size,
+        layers[0].sum(),
+        np.count_nonzero(given & ~(data.noise.read(window) >= 0)),
+        np.count_nonzero(given & (raw <= 0)) if data.log else 0,
+        np.count_nonzero(np.isnan(layers[1:]).any(axis=0)),
+    ]
+    corner = np.array([window.top, window.left])
+    return {
+        "sums": np.array(sums, float),
+        "by_operator": np.array([sample.size for sample in samples[1:]], int),
+        "low": np.array([layer.min(initial=np.inf) for layer in layers], float),
+        "high": np.array([layer.max(initial=-np.inf) for layer in layers], float),
+        "observed": _frame(_row_ends(observed) + corner),
+        "domain": _frame(_row_ends(domain) + corner),
+    }
+
+
+def _join(one: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
+    frames = {k: _frame(np.concatenate([one[k], other[k]])) for k in ("observed", "domain")}
+    return frames | {
+        "sums": one["sums"] + other["sums"],
+        "by_operator": one["by_operator"] + other["by_operator"],
+        "low": np.minimum(one["low"], other["low"]),
+        "high": np.maximum(one["high"], other["high"]),
+    }
+
+
+def _row_ends(mask: np.ndarray) -> np.ndarray:
+    """Return the first and last marked pixel of each row; they span all that the mask does."""
+    rows = np.flatnonzero(mask.any(axis=1))
+    first, last = mask.argmax(axis=1), mask.shape[1] - 1 - mask[:, ::-1].argmax(axis=1)
+    return np.column_stack([np.tile(rows, 2), np.concatenate([first[rows], last[rows]])])
+
+
+def _frame(points: np.ndarray) -> np.ndarray:
+    """Return at most three of the points that span the same point, line or plane as all do."""
+    steps = points - points[:1]
+    apart = np.flatnonzero(steps.any(axis=1))[:1]
+    if not apart.size:
+        return points[:1]
+    off_line = np.flatnonzero(steps[:, 0] * steps[apart, 1] != steps[:, 1] * steps[apart, 0])[:1]
+    return points[[0, *apart, *off_line]]

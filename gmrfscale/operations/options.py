@@ -13,7 +13,7 @@ from gmrfscale.errors import (
     check_switches,
     unboxed,
 )
-from gmrfscale.inference.gaussian.drawing import MAX_DRAWS
+from gmrfscale.inference.gaussian.exact import MAX_DRAWS
 from gmrfscale.inference.request import Method
 from gmrfscale.models.field import TRENDS
 from gmrfscale.models.likelihoods import LIKELIHOODS
@@ -61,12 +61,8 @@ class Options(Method):
     interpolation: str | None = None
 
     def __post_init__(self) -> None:
-        check_switches(
-            log=self.log,
-            variance=self.variance,
-            integrate=self.integrate,
-            shared_model=self.shared_model,
-        )
+        switches = ("log", "variance", "integrate", "shared_model")
+        check_switches(**{name: getattr(self, name) for name in switches})
         check_choice("anisotropy", self.anisotropy, (True, False))
         check_choice("trend", self.trend, TRENDS)
         check_choice("likelihood", self.likelihood, (None, "gaussian", *LIKELIHOODS))

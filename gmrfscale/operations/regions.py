@@ -27,6 +27,7 @@ from gmrfscale.io.paths import is_path
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.io.read import find_variable
 from gmrfscale.io.write_table import TableParts
+from gmrfscale.operations.results import join_slices
 from gmrfscale.tiled.components import tree_height
 from gmrfscale.windows import Tiling, Window
 
@@ -120,9 +121,8 @@ class Regions:
 
     def _stack(self, read: Callable[[int, Window], np.ndarray], dtype: np.dtype) -> Any:
         tiling, lazy = self.slices[0].pieces.tiling, self.raster.lazy
-        count = len(self.slices)
-        layers = [self.job.result(partial(read, n), tiling, dtype, lazy=lazy) for n in range(count)]
-        return layers[0][None] if count == 1 else np.stack(layers)
+        readers = (partial(read, number) for number in range(len(self.slices)))
+        return join_slices([self.job.result(each, tiling, dtype, lazy=lazy) for each in readers])
 
     def _frames(self) -> Iterator[pd.DataFrame]:
         names, done = legend(self.raster.attrs, "class_names"), 0

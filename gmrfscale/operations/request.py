@@ -1,6 +1,5 @@
 """Turning a verb's options into a request. Whatever can be refused without data is refused here."""
 
-import os
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ from gmrfscale.fitting.prior import Prior
 from gmrfscale.fitting.selection import FitSettings
 from gmrfscale.inference.request import Request
 from gmrfscale.io.raster import Raster, as_raster
-from gmrfscale.models.base import load_model
+from gmrfscale.models.base import as_model
 from gmrfscale.models.edges import GemanMcClure
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.intrinsic import Intrinsic
@@ -51,9 +50,7 @@ def make_request(verb: str, options: Options) -> Request:
 
 def _settled(options: Options) -> Options:
     """Load the model, and take `log` and `likelihood` from its fit, with which they must agree."""
-    model = options.model
-    if isinstance(model, str | os.PathLike | dict):
-        model = load_model(model)
+    model = None if options.model is None else as_model(options.model)
     if not isinstance(model, GaussianModel | GemanMcClure | None):
         raise InputError(
             "model must be a Matern, TwoScale, Intrinsic, Stencil or GemanMcClure, not "

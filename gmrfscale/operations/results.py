@@ -26,45 +26,26 @@ _WILD = 10
 _LINKS = {"poisson": "the log rate", "binomial": "the log odds"}
 
 
-def near_data(data: ObservedSlice, distance: float, window: Window) -> np.ndarray:
-    """Mark the pixels that are at most `distance` from an observation."""
-    from scipy.ndimage import distance_transform_edt
-
-    around = window.grow(int(distance), data.shape, data.wrap)
-    gaps = ~data.observed(around, others=True)
-    if gaps.all():
-        return np.zeros(window.shape, bool)
-    return distance_transform_edt(gaps)[window.within(around)] <= distance
-
-
 def _limited(
     field: ResultArray, data: ObservedSlice, distance: float, window: Window
 ) -> np.ndarray:
-    return np.where(near_data(data, distance, window), field.read(window), np.nan)
+    return np.where(data.distances(window, int(distance)) <= distance, field.read(window), np.nan)
 
 
-def _overflowing(field: ResultArray, dtype: Any, window: Window) -> np.ndarray:
-    """Read without NumPy's warning of overflow, as `_warn_if_wild` gives a better one."""
-    with np.errstate(over="ignore"):
-        return field.read(window).astype(dtype)
-
-
-def _count_wild(mean: ResultArray, variance: ResultArray, window: Window) -> np.ndarray:
-    centre, spread = mean.read(window), variance.read(window)
+def _count_wild(mean: ResultArray, variance: ResultArray, dtype: Any, window: Window) -> np.ndarray:
+    centre, spread = (_read(field, (), dtype, window) for field in (mean, variance))
     infinite = np.isinf(centre) | np.isinf(spread)
     return np.array([(infinite | (np.sqrt(spread) / _WILD > centre)).sum(), infinite.sum()])
 
 
-def _warn_if_wild(
-    job: Job, shape: tuple[int, int], fields: dict[str, list[ResultArray | None]]
-) -> None:
+def _warn_if_wild(job: Job, like: Raster, fields: dict[str, list[ResultArray | None]]) -> None:
     """Warn where the moments of an exponential are ruled by the variance of the exponent."""
-    counts = np.zeros(2, int)
+    counts, shape = np.zeros(2, int), like.grid.shape
     means = fields["posterior_mean"]
     for number, variance in enumerate(fields.get("posterior_variance", means)):
         if (mean := means[number]) and variance:
             spread = variance if "posterior_variance" in fields else ResultArray(Constant(0.0).read)
-            task = partial(_count_wild, mean, spread)
+            task = partial(_count_wild, mean, spread, like.values.dtype)
             counts += job.scope(f"slice-{number}").fold("check", task, block_windows(shape), add)
     if counts[0]:
         overflow = f", and {counts[1]:,} of them overflow to infinity" if counts[1] else ""
@@ -104,7 +85,6 @@ def as_dataset(answer: Answer) -> xr.Dataset:
     max_distance = request.method.max_distance
     results, first = {}, next(estimate for estimate in estimates if estimate)
     likelihood = first.report.get("likelihood")
-    exponential = slices[0].log or likelihood == "poisson"
     for name in first.fields:
         if name.endswith("_variance") and not variance:
             continue
@@ -114,14 +94,9 @@ def as_dataset(answer: Answer) -> xr.Dataset:
                 field and ResultArray(partial(_limited, field, data, max_distance))
                 for field, data in zip(fields, slices, strict=True)
             ]
-        if exponential:
-            dtype = raster.values.dtype
-            fields = [
-                field and ResultArray(partial(_overflowing, field, dtype)) for field in fields
-            ]
         results[name] = fields
-    if exponential:
-        _warn_if_wild(job, raster.grid.shape, results)
+    if slices[0].log or likelihood == "poisson":
+        _warn_if_wild(job, raster, results)
     arrays = {name: stack(answer, fields) for name, fields in results.items()}
     marks: list[ResultArray | None] = [ResultArray(data.observed) for data in slices]
     arrays["observed"] = stack(answer, marks, bool)
@@ -141,16 +116,14 @@ def stack(answer: Answer, fields: list[ResultArray | None], dtype: Any = None) -
     shape, dtype, size = like.grid.shape, dtype or like.values.dtype, _RESULT_CHUNK
     while size > 128 and size * size * np.prod(leading) > _CHUNK_VALUES:
         size //= 2
-    arrays = [
-        job.result(
-            partial(_read, field, leading, dtype),
-            Tiling(shape, size),
-            dtype,
-            leading,
-            lazy=like.lazy,
-        )
-        for field in fields
-    ]
+    tiling, readers = Tiling(shape, size), (partial(_read, f, leading, dtype) for f in fields)
+    return join_slices(
+        [job.result(read, tiling, dtype, leading, lazy=like.lazy) for read in readers]
+    )
+
+
+def join_slices(arrays: list[Any]) -> Any:
+    """Stack arrays along a new axis before the rows, without copying a single one."""
     return arrays[0][..., None, :, :] if len(arrays) == 1 else np.stack(arrays, axis=-3)
 
 
@@ -159,7 +132,9 @@ def _read(
 ) -> np.ndarray:
     if field is None:
         return np.full((*leading, *window.shape), np.nan, dtype)
-    return field.read(window).astype(dtype, copy=False)
+    # `_warn_if_wild` gives a better warning of overflow than NumPy's.
+    with np.errstate(over="ignore"):
+        return field.read(window).astype(dtype, copy=False)
 
 
 def attributes(answer: Answer) -> dict[str, Any]:

@@ -1,31 +1,30 @@
 """Draws from a model, with no data."""
 
 import os
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gmrfscale._version import __version__
 from gmrfscale.aliases import ModelLike, RasterLike
 from gmrfscale.engine.job import start_job
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.planning import choose_plan
-from gmrfscale.errors import ConvergenceWarning, InputError, check_count
-from gmrfscale.inference.gaussian.drawing import MAX_DRAWS
+from gmrfscale.errors import InputError, check_count
+from gmrfscale.inference.gaussian.exact import MAX_DRAWS
+from gmrfscale.inference.report import announce, report
 from gmrfscale.inference.simulation.methods import SimulationMethod, choose
-from gmrfscale.inference.simulation.sampler import Canvas, split
-from gmrfscale.io.cf import pick_variable, raster_names
+from gmrfscale.inference.simulation.sampler import Canvas
+from gmrfscale.inference.slices import Estimate
 from gmrfscale.io.grid import Grid
-from gmrfscale.io.raster import as_raster
 from gmrfscale.kernels.ballots import NODATA
 from gmrfscale.models.autopoisson import AutoPoisson
-from gmrfscale.models.base import Model, load_model
+from gmrfscale.models.base import Model, as_model
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.labels import GUM, Potts
-from gmrfscale.windows import Tiling
+from gmrfscale.observations.gridding import as_template
+from gmrfscale.windows import Tiling, split
 
 MAX_VALUES = 10**12
 _IN_MEMORY_VALUES = 1 << 24
@@ -80,7 +79,7 @@ def simulate(
     >>> gs.simulate(gs.Matern(range=10), (30, 40), size=2).shape
     (2, 30, 40)
     """
-    model = _as_model(model)
+    model = as_model(model)
     grid, lazy = _template(shape)
     size, seed = check_count("size", size, most=MAX_DRAWS), check_count("seed", seed, least=0)
     canvas = Canvas(grid.shape, grid.wraps, seed)
@@ -114,32 +113,16 @@ def simulate(
         parts.append(job.result(batch.read, tiling, dtype, leading, lazy=lazy))
         if not lazy:
             batch.discard()
-    complaints = record.pop("unconverged", [])
-    for message in complaints:
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    attrs |= {"gmrfscale_operation": "simulate", "gmrfscale_version": __version__}
-    attrs |= {"model": model.to_json(), "method": method, "size": size, "seed": seed}
-    attrs |= {**record, "converged": int(not complaints), "tile": tiling.size}
+    found = report(model, [], method=method, size=size, seed=seed, **record)
+    attrs |= announce("simulate", [Estimate({}, found)], fitted=False) | {"tile": tiling.size}
     draws = parts[0] if len(parts) == 1 else np.concatenate(parts)
     return grid.wrap(draws, name=name, attrs=attrs, leading={"draw": np.arange(size), **inner})
 
 
-def _as_model(model: Any) -> Model:
-    if isinstance(model, str | os.PathLike | dict):
-        return load_model(model)
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model must be a model, such as Matern(range=20), or a JSON file, not {model!r:.80}."
-        )
-    return model
-
-
 def _template(shape: Any) -> tuple[Grid, bool | None]:
     """Return the grid, and whether a template is lazy; None for a bare shape."""
-    if isinstance(shape, xr.Dataset) and (names := raster_names(shape)):
-        shape = pick_variable(shape, names[0], "The template")
     if isinstance(shape, str | os.PathLike | xr.Dataset) or getattr(shape, "ndim", 0) > 1:
-        raster = as_raster(shape)
+        raster = as_template(shape)
         return raster.grid, raster.lazy
     return Grid.from_shape(shape), None
 

@@ -14,9 +14,8 @@ from gmrfscale.aliases import (
     RasterLike,
 )
 from gmrfscale.errors import InputError, check_count
-from gmrfscale.inference.draws import zone_totals
+from gmrfscale.inference.draws import zone_codes, zone_totals
 from gmrfscale.inference.methods import plan_draws
-from gmrfscale.inference.zones import zone_codes
 from gmrfscale.observations.given import Observation
 from gmrfscale.operations.options import NO_NOISE, Options
 from gmrfscale.operations.request import make_request

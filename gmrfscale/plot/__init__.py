@@ -11,10 +11,10 @@ if TYPE_CHECKING:
 
 _PICTURES = {
     "fill": "fill",
-    "grid": "grid",
+    "grid": "fill.draw_grid",
     "sample": "draws",
-    "exceedance": "exceedance",
-    "zonal": "zonal",
+    "exceedance": "draws.draw_exceedance",
+    "zonal": "draws.draw_zones",
     "simulate": "draws",
     "segment": "segment",
     "regularize": "segment",
@@ -31,4 +31,5 @@ def plot(result: Any) -> "Figure":
             "This is not a result of gmrfscale (it has no gmrfscale_operation attribute). "
             "Plot the whole result, or use xarray's own .plot() for one variable."
         )
-    return import_module(f"gmrfscale.plot.{_PICTURES[operation]}").draw(as_result(result))
+    module, _, name = _PICTURES[operation].partition(".")
+    return getattr(import_module(f"gmrfscale.plot.{module}"), name or "draw")(as_result(result))

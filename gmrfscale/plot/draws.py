@@ -1,17 +1,19 @@
-"""The picture of draws, from a model or from a posterior."""
+"""Pictures of draws, and of the exceedance probabilities and zone means taken from them."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from gmrfscale.io.cf import raster_names
-from gmrfscale.plot.panels import colour_limits, show_maps, thin
+from gmrfscale.plot.panels import Map, colour_limits, literal, panels, show_maps, thin
 
 _MOST_PANELS = 4
-_Map = tuple[str, xr.DataArray, dict[str, Any]]
+_MOST_THRESHOLDS = 3
+_MOST_ZONES = 30
 
 
 def draw(result: xr.DataArray | xr.Dataset) -> Figure:
@@ -22,7 +24,7 @@ def draw(result: xr.DataArray | xr.Dataset) -> Figure:
     return show_maps(images, thin(first)[1], bar=str(first.attrs.get("units", "")), **limits)[0]
 
 
-def _draws(result: xr.DataArray) -> list[_Map]:
+def _draws(result: xr.DataArray) -> list[tuple[str, xr.DataArray, dict[str, Any]]]:
     result = result if "draw" in result.dims else result.expand_dims("draw")
     first = result.isel(draw=slice(_MOST_PANELS)).transpose("draw", ...)
     if "class" in result.dims:
@@ -38,3 +40,26 @@ def _draws(result: xr.DataArray) -> list[_Map]:
 
 def _numbered(draws: xr.DataArray) -> xr.DataArray:
     return draws if "draw" in draws.coords else draws.assign_coords(draw=range(len(draws)))
+
+
+def draw_exceedance(result: xr.DataArray) -> Figure:
+    """Draw the first slice for each of the first thresholds."""
+    result = result if "threshold" in result.dims else result.expand_dims("threshold")
+    parts = result.transpose("threshold", ...)[:_MOST_THRESHOLDS]
+    maps: list[Map] = [(f"Probability above {float(p.threshold):g}", thin(p)[0], {}) for p in parts]
+    return show_maps(maps, thin(parts[0])[1], cmap="cividis", vmin=0, vmax=1)[0]
+
+
+def draw_zones(table: pd.DataFrame) -> Figure:
+    """Draw the means of the first zones, with 95% intervals."""
+    shown = table.head(_MOST_ZONES)
+    labels = [", ".join(map(literal, row)) for row in shown.loc[:, :"zone"].itertuples(index=False)]
+    figure, (axes,) = panels(1, 1, aspect=len(shown) / 20)
+    axes.errorbar(
+        shown["mean"], range(len(shown)), xerr=1.96 * shown["mean_sd"], fmt="o", capsize=3
+    )
+    axes.set_yticks(range(len(shown)), labels, fontsize=8)
+    axes.invert_yaxis()
+    part = f", first {len(shown)} of {len(table)}" if len(shown) < len(table) else ""
+    axes.set(xlabel="mean, with its 95% interval", title=f"Zones{part}")
+    return figure

@@ -115,6 +115,26 @@ class Dissection:
         return swept, pivots, updates[: self.kept**2].reshape(self.kept, self.kept)
 
 
+def same_pattern(one: sp.csr_array, other: sp.csr_array) -> bool:
+    return np.array_equal(one.indptr, other.indptr) and np.array_equal(one.indices, other.indices)
+
+
+class Refactoriser:
+    """Factorises matrices over the flat `pixels` of a window, one after another.
+
+    It keeps the elimination order for as long as the sparsity pattern stays the same.
+    """
+
+    def __init__(self, width: int) -> None:
+        self._width = width
+        self._last: tuple[sp.csr_array, Dissection] | None = None
+
+    def __call__(self, matrix: sp.csr_array, pixels: np.ndarray, rhs: np.ndarray) -> "Factor":
+        if self._last is None or not same_pattern(matrix, self._last[0]):
+            self._last = matrix, Dissection(matrix, *np.divmod(pixels, self._width))
+        return self._last[1].factorise(matrix, rhs)
+
+
 @dataclass(frozen=True)
 class Factor:
     """The factor of a window's interior. `update`, if kept, is what `condense` gives."""

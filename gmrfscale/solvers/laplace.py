@@ -4,16 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.models.gaussian import ProductModel
-from gmrfscale.models.geometry import Region
 from gmrfscale.models.likelihoods import CountLikelihood
-from gmrfscale.solvers.cholesky import Dissection
 from gmrfscale.solvers.likelihood import Evidence, PatchLikelihood
 from gmrfscale.solvers.patch import Candidate, Patch, coarsen
-from gmrfscale.solvers.system import assemble
 
 _TOLERANCE = 3e-3
 _MAX_STEPS = 50
@@ -55,57 +50,39 @@ class CountEvidence:
         self._observations = cells.counts[self._seen], cells.sizes[self._seen]
         level = likelihood.level(cells.counts.sum(), cells.sizes.sum())
         self._latent = likelihood.start(*self._observations, level)
-        self._dissection: Dissection | None = None
-        self._region, self._turn = Region.plain(cells.domain), 0.0
+        self._gaussian = PatchLikelihood(self._expansion())
         self.coefficients = np.zeros(len(cells.regressors))
 
     def __call__(self, model: GaussianModel) -> float:
         cells, seen, likelihood = self._cells, self._seen, self._likelihood
-        model = coarsen(model, cells.step)[0]
-        if self._turn != (
-            turn := np.sign(model.metric.cross) if isinstance(model, ProductModel) else 0
-        ):
-            self._dissection, self._turn = None, turn
-        prior = model.window_precision(self._region)
+        candidate, solver = Candidate(coarsen(model, cells.step)[0]), self._gaussian.solver
+        prior = candidate.model.window_precision(self._gaussian.region)
         for _ in range(_MAX_STEPS):
-            before, target = self._latent, self._newton(prior)
+            step, before = solver.condition(candidate, prior), self._latent
+            fitted = step.solution[:, seen.ravel()[step.system.pixels]]
+            weights = Evidence(0, 0.0, step.misfit).regression()[0]
+            target = cells.centre + fitted[0] + weights @ (cells.regressors[:, seen] - fitted[1:])
             self._latent = likelihood.step(before, target)
+            solver.patch = self._expansion()
             if np.abs(target - before).max() < _TOLERANCE:
                 break
-        data, precision = self._gaussian()
-        variance = np.divide(1, precision, out=np.zeros(seen.shape), where=seen)
-        patch = Patch(data, seen.astype(int), variance, cells.domain)
-        found = PatchLikelihood(patch).evidence(Candidate(model))
+        found = self._gaussian.evidence(candidate)
         self.coefficients = found.regression()[0]
-        # The Gaussian evidence holds the stand-in observations' density; swap in the counts'.
-        residual = data[0, seen] + cells.centre - self._latent
-        stand_in = (np.log(precision[seen] / (2 * math.pi)) - precision[seen] * residual**2) / 2
+        # The Gaussian evidence holds the pseudo-observations' density; swap in the counts'.
+        values, precision = likelihood.expand(*self._observations, self._latent)
+        pseudo = (np.log(precision / (2 * math.pi)) - precision * (values - self._latent) ** 2) / 2
         true = likelihood.log_density(*self._observations, self._latent)
-        return integrated(found) + float((true - stand_in).sum())
+        return integrated(found) + float((true - pseudo).sum())
 
     def evidence(self, candidate: Candidate) -> Evidence:
         count = int(np.count_nonzero(self._seen))
         deviance = -2 * self(candidate.model) - count * math.log(2 * math.pi)
         return Evidence(count, deviance, np.zeros((1, 1)))
 
-    def _gaussian(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the pseudo-observations with the regressors, and their precision."""
+    def _expansion(self) -> Patch:
+        """Return the Gaussian pseudo-observations at the present mode, with the regressors."""
         cells, seen = self._cells, self._seen
-        values, precision = np.zeros((2, *seen.shape))
-        values[seen], precision[seen] = self._likelihood.expand(*self._observations, self._latent)
-        values[seen] -= cells.centre
-        return np.concatenate([values[None], cells.regressors]), precision
-
-    def _newton(self, prior: sp.csr_array) -> np.ndarray:
-        """Return the expansion's posterior mean at the observed cells."""
-        cells = self._cells
-        data, precision = self._gaussian()
-        system = assemble(prior, cells.domain, data, precision, complete=slice(1, None))
-        if self._dissection is None:
-            place = np.divmod(system.pixels, system.shape[1])
-            self._dissection = Dissection(system.matrix, *place)
-        change = self._dissection.factorise(system.matrix, system.rhs).solution()
-        coefficients = Evidence(0, 0.0, system.misfit - system.rhs @ change.T).regression()[0]
-        # A regressor starts at its own values, so minus its change is what filling leaves of it.
-        mean = cells.centre + system.start[0] + change[0] - coefficients @ change[1:]
-        return mean[self._seen.ravel()[system.pixels]]
+        values, precision = self._likelihood.expand(*self._observations, self._latent)
+        data, variance = np.zeros((2, *seen.shape))
+        data[seen], variance[seen] = values - cells.centre, 1 / precision
+        return Patch(np.array([data, *cells.regressors]), seen.astype(int), variance, cells.domain)

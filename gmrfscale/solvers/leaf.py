@@ -5,19 +5,56 @@ and the larger of their leaf columns. A pixel with an entry in another leaf is o
 both.
 """
 
+import threading
+import zlib
+from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from gmrfscale.kernels.assembly import owned_entries, roles
-from gmrfscale.solvers.cholesky import Dissection, Factor, SingularError
-from gmrfscale.solvers.repeats import Repeats
+from gmrfscale.solvers.cholesky import Dissection, Factor, SingularError, same_pattern
 from gmrfscale.solvers.skeleton import Element, Vectors, cluster_name, spans
 from gmrfscale.solvers.system import WindowSystem
 from gmrfscale.windows import Index
 
-_repeats = Repeats[Factor]()
+_REMEMBERED = 16
+
+
+class Repeats:
+    """A cache of the factorisation of the last matrix that turned up twice.
+
+    Every leaf inside a wide gap has the same matrix, as does every gap-free leaf under one noise.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._seen: OrderedDict[tuple[object, ...], None] = OrderedDict()
+        self._kept: tuple[tuple[object, ...], sp.csr_array, Factor] | None = None
+
+    def get(
+        self, label: tuple[object, ...], matrix: sp.csr_array, make: Callable[[], Factor]
+    ) -> Factor | None:
+        """Return ``make()`` for this label and matrix, or None if they are new."""
+        key = (*label, matrix.nnz, zlib.crc32(matrix.data))
+        with self._lock:
+            kept, seen = self._kept, key in self._seen
+            self._seen[key] = None
+            if len(self._seen) > _REMEMBERED:
+                self._seen.popitem(last=False)
+        alike = kept and kept[0] == key and same_pattern(kept[1], matrix)
+        if kept and alike and np.array_equal(kept[1].data, matrix.data):
+            return kept[2]
+        if not seen:
+            return None
+        made = make()
+        self._kept = key, matrix, made
+        return made
+
+
+_repeats = Repeats()
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The Gaussian likelihood and pseudo-likelihood of patches.
+"""Scoring a model on a patch: its likelihood, its pseudo-likelihood, or its held-out errors.
 
 A patch that is cut from a larger field is conditioned on its boundary. By the Markov property that
 is free of any edge effect where the boundary is observed. A patch that is the whole raster has no
@@ -6,7 +6,7 @@ boundary, and its likelihood is the raster's.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.gaussian import ProductModel
 from gmrfscale.models.geometry import Region
 from gmrfscale.models.lattice import Metric
-from gmrfscale.solvers.cholesky import Dissection
+from gmrfscale.solvers.cholesky import Refactoriser, SingularError
 from gmrfscale.solvers.patch import Candidate, Patch, PatchSolver, coarsen
 
 # The greatest reach of a fitted model, so that all are scored on the same cells.
@@ -68,14 +68,13 @@ class PatchLikelihood:
     """The exact evidence of one patch under one candidate after another."""
 
     def __init__(self, patch: Patch) -> None:
-        self.patch, self._region = patch, patch.region()
+        self.patch, self.region = patch, patch.region()
         self.known_noise = bool(patch.noise.any())
         self._boundary = patch.observed & patch.boundary(BOUNDARY)
-        self._whole, self._edge = (
-            PatchSolver(patch, patch.observed),
-            PatchSolver(patch, self._boundary),
-        )
-        self._determinants = Determinants()
+        self.solver = PatchSolver(patch, patch.observed)
+        self._edge = PatchSolver(patch, self._boundary)
+        self._factorise = Refactoriser(patch.domain.shape[1])
+        self._terms: dict[tuple[Metric, float], float] = {}
 
     def __reduce__(self) -> tuple:
         # The matrices are quicker to build again than to send.
@@ -83,20 +82,42 @@ class PatchLikelihood:
 
     def evidence(self, candidate: Candidate) -> Evidence:
         patch, model = self.patch, coarsen(candidate.model, self.patch.step)[0]
-        count, prior = (
-            int(np.count_nonzero(patch.observed & ~self._boundary)),
-            model.window_precision(self._region),
-        )
-        found = self._whole.condition(candidate, prior)
+        count = int(np.count_nonzero(patch.observed & ~self._boundary))
+        prior = model.window_precision(self.region)
+        found = self.solver.condition(candidate, prior)
         if self._boundary.any():
             known = self._edge.condition(candidate, prior)
             difference = found.log_determinant - known.log_determinant
             return Evidence(count, difference, found.misfit - known.misfit)
-        if isinstance(model, ProductModel):
-            log_determinant, nullity = self._determinants.of(model, self._region), 0
-        else:
-            log_determinant, nullity = _prior_determinant(model, prior, patch.domain)
+        log_determinant, nullity = self._prior_determinant(model, prior)
         return Evidence(count - nullity, found.log_determinant - log_determinant, found.misfit)
+
+    def _prior_determinant(self, model: GaussianModel, prior: sp.csr_array) -> tuple[float, int]:
+        """Return the sum of the logarithms of Q's positive eigenvalues, and the number of zeros."""
+        domain = self.patch.domain
+        if isinstance(model, ProductModel):
+            terms = [(model.metric, shift) for shift in model.shifts]
+            for term in set(terms) - self._terms.keys():
+                self._terms[term] = self._log_determinant(self.region.laplacian(*term), domain)
+            return sum((self._terms[t] for t in terms), domain.sum() * math.log(model.scale)), 0
+        free, total = domain.copy(), 0.0
+        if model.flat_degree >= 0:
+            # With N a basis of the null space and pixels s that fix it,
+            # det+ Q = det Q[not s] det N'N / det N[s]^2.
+            labels, _ = ndimage.label(domain)
+            for rows, cols in ndimage.value_indices(labels, ignore_value=0).values():
+                basis = np.column_stack([np.ones(rows.size), rows, cols])
+                basis = orth(basis[:, : 1 + 2 * model.flat_degree], 1e-10)
+                pinned = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
+                free[rows[pinned], cols[pinned]] = False
+                total -= 2 * np.linalg.slogdet(basis[pinned])[1]
+        return total + self._log_determinant(prior, free), int(np.count_nonzero(domain & ~free))
+
+    def _log_determinant(self, matrix: sp.csr_array, keep: np.ndarray) -> float:
+        if not (pixels := np.flatnonzero(keep)).size:
+            return 0.0
+        part = matrix if keep.all() else matrix[pixels][:, pixels]
+        return self._factorise(part, pixels, np.zeros((1, pixels.size))).log_determinant
 
 
 class PseudoLikelihood(PatchLikelihood):
@@ -106,7 +127,7 @@ class PseudoLikelihood(PatchLikelihood):
     """
 
     def evidence(self, candidate: Candidate) -> Evidence:
-        patch, prior = self.patch, candidate.model.window_precision(self._region)
+        patch, prior = self.patch, candidate.model.window_precision(self.region)
         # An intrinsic model says nothing of a pixel that the domain cuts off from all others.
         counted = surrounded(patch, candidate.model.reach).ravel() & (prior.diagonal() > 0)
         counted = np.flatnonzero(counted)
@@ -122,53 +143,38 @@ def surrounded(patch: Patch, reach: int) -> np.ndarray:
     return patch.observed & ~gaps & ~patch.boundary(BOUNDARY)
 
 
-class Determinants:
-    """log det Q of product models on one patch, factor by factor."""
+class Holdout:
+    """A patch given all but its `hidden` cells, of which those in `scored` are predicted."""
 
-    def __init__(self) -> None:
-        self._orders: dict[float, Dissection] = {}
-        self._known: dict[tuple[Metric, float], float] = {}
+    def __init__(self, patch: Patch, hidden: np.ndarray, scored: np.ndarray) -> None:
+        self.patch, self.hidden, self.scored = patch, hidden, scored
+        self._tools: tuple[Region, PatchSolver] | None = None
 
-    def of(self, model: ProductModel, region: Region) -> float:
-        domain = region.domain
-        total = np.count_nonzero(domain) * math.log(model.scale)
-        for shift in model.shifts:
-            if (model.metric, shift) not in self._known:
-                term = region.laplacian(model.metric, shift)
-                self._known[model.metric, shift] = self._factor(term, domain, model.metric)
-            total += self._known[model.metric, shift]
-        return total
+    def __reduce__(self) -> tuple:
+        # The matrices are quicker to build again than to send.
+        return Holdout, (self.patch, self.hidden, self.scored)
 
-    def _factor(self, term: sp.csr_array, domain: np.ndarray, metric: Metric) -> float:
-        pixels, turn = np.flatnonzero(domain), np.sign(metric.cross)
-        if turn not in self._orders:
-            places = np.divmod(np.arange(domain.size), domain.shape[1])
-            self._orders[turn] = Dissection(term, *places, interior=pixels)
-        return self._orders[turn].factorise(term, np.zeros((1, domain.size))).log_determinant
-
-
-def _prior_determinant(
-    model: GaussianModel, prior: sp.csr_array, domain: np.ndarray
-) -> tuple[float, int]:
-    """Return the sum of the logarithms of Q's positive eigenvalues, and the number of the rest."""
-    free, total = domain.copy(), 0.0
-    if model.flat_degree >= 0:
-        # With N a basis of the null space and pixels s that fix it,
-        # det+ Q = det Q[not s] det N'N / det N[s]^2.
-        labels, _ = ndimage.label(domain)
-        for rows, cols in ndimage.value_indices(labels, ignore_value=0).values():
-            basis = np.column_stack([np.ones(rows.size), rows, cols])
-            basis = orth(basis[:, : 1 + 2 * model.flat_degree], 1e-10)
-            pinned = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
-            free[rows[pinned], cols[pinned]] = False
-            total -= 2 * np.linalg.slogdet(basis[pinned])[1]
-    return total + _log_determinant(prior, free), int(np.count_nonzero(domain & ~free))
-
-
-def _log_determinant(matrix: sp.csr_array, keep: np.ndarray) -> float:
-    pixels = np.flatnonzero(keep)
-    if not pixels.size:
-        return 0.0
-    part = matrix if keep.all() else matrix[pixels][:, pixels]
-    dissection = Dissection(part, *np.divmod(pixels, keep.shape[1]))
-    return dissection.factorise(part, np.zeros((1, pixels.size))).log_determinant
+    def predict(self, candidates: Sequence[Candidate]) -> Iterator[np.ndarray]:
+        """Yield the errors at the scored cells' probes, and the variances that each candidate
+        gives them, leaving out any known noise. They are NaN if the system is singular."""
+        patch = self.patch
+        assert patch.probes is not None
+        if self._tools is None:
+            self._tools = patch.region(), PatchSolver(patch, patch.observed & ~self.hidden)
+        region, solver = self._tools
+        for candidate in candidates:
+            model, detail = coarsen(candidate.model, patch.step)
+            try:
+                found = solver.condition(candidate, model.window_precision(region))
+            except SingularError:
+                yield np.full((2, np.count_nonzero(self.scored)), np.nan)
+                continue
+            assert found.factor is not None
+            at = np.searchsorted(found.system.pixels, np.flatnonzero(self.scored))
+            left = patch.probes[:, self.scored] - found.solution[:, at]
+            error, variance = left[0], found.factor.variance()[at] + detail + candidate.noise**2
+            if len(left) > 1:
+                covariance = inverse(found.misfit[1:, 1:])
+                error = error - covariance @ found.misfit[1:, 0] @ left[1:]
+                variance += (left[1:] * (covariance @ left[1:])).sum(axis=0)
+            yield np.array([error, variance])

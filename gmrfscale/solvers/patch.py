@@ -6,7 +6,7 @@ model on a coarser lattice closely, and a block that is only partly observed is 
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from gmrfscale.models.gaussian import Matern, TwoScale
 from gmrfscale.models.geometry import Region
 from gmrfscale.models.intrinsic import Intrinsic
 from gmrfscale.models.spectral import Lags, variance_within
-from gmrfscale.solvers.cholesky import Dissection, Factor
+from gmrfscale.solvers.cholesky import Factor, Refactoriser
 from gmrfscale.solvers.system import WindowSystem, assemble
 
 
@@ -133,13 +133,7 @@ class PatchSolver:
 
     def __init__(self, patch: Patch, given: np.ndarray) -> None:
         self.patch, self.given = patch, given
-        self._last: tuple[sp.csr_array, Dissection] | None = None
-
-    @cached_property
-    def _data(self) -> np.ndarray:
-        data = self.patch.data.copy()
-        data[0] *= self.given
-        return data
+        self._factorise = Refactoriser(given.shape[1])
 
     def _precision(self, candidate: Candidate) -> np.ndarray:
         patch = self.patch
@@ -157,11 +151,12 @@ class PatchSolver:
 
     def condition(self, candidate: Candidate, prior: sp.csr_array) -> Conditioned:
         """`prior` is Q on the patch. The log-determinant is that of S, plus that of Q."""
-        precision = self._precision(candidate)
-        system = assemble(prior, self.patch.domain, self._data, precision, complete=slice(1, None))
+        precision, data = self._precision(candidate), self.patch.data.copy()
+        data[0] *= self.given
+        system = assemble(prior, self.patch.domain, data, precision, complete=slice(1, None))
         if not system.pixels.size:
             return Conditioned(system, None, system.start, system.misfit, 0.0)
-        factor = self._dissection(system).factorise(system.matrix, system.rhs)
+        factor = self._factorise(system.matrix, system.pixels, system.rhs)
         change = factor.solution()
         noisy = precision[self.given & np.isfinite(precision)]
         return Conditioned(
@@ -171,12 +166,3 @@ class PatchSolver:
             system.misfit - system.rhs @ change.T,
             factor.log_determinant - float(np.log(noisy).sum()),
         )
-
-    def _dissection(self, system: WindowSystem) -> Dissection:
-        matrix = system.matrix
-        if self._last is None or not all(
-            np.array_equal(getattr(matrix, part), getattr(self._last[0], part))
-            for part in ("indptr", "indices")
-        ):
-            self._last = matrix, Dissection(matrix, *np.divmod(system.pixels, system.shape[1]))
-        return self._last[1]

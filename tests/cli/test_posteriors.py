@@ -10,7 +10,7 @@ import xarray as xr
 
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import JobError
-from gmrfscale.inference.gaussian import drawing
+from gmrfscale.inference.gaussian import exact
 from tests.batch_support import invoke, write_raster
 from tests.count_support import counted
 
@@ -35,8 +35,8 @@ def read(name):
 )
 def test_a_stopped_command_resumes_to_the_same_result(tmp_path, monkeypatch, verb, options, said):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(drawing, "_BATCH_VALUES", 1)
-    monkeypatch.setattr(drawing, "_FEWEST_IN_A_BATCH", 2)
+    monkeypatch.setattr(exact, "_BATCH_VALUES", 1)
+    monkeypatch.setattr(exact, "_FEWEST_IN_A_BATCH", 2)
     for name, values in zip(("in.tif", "sizes.tif"), counted("poisson", (14, 16)), strict=True):
         write_raster(Path(name), values)
     stream, suffix = Job.stream, ".csv" if verb == "zonal" else ".nc"

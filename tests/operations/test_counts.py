@@ -7,7 +7,7 @@ from scipy import integrate, optimize, stats
 from scipy.special import expit, logit
 
 import gmrfscale as gs
-from gmrfscale.fitting import count_cells as cells
+from gmrfscale.fitting import counts as cells
 from gmrfscale.inference.gaussian import laplace
 from gmrfscale.models.likelihoods import LIKELIHOODS
 from tests.count_support import counted, dense_laplace, keywords

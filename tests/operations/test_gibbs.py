@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import gmrfscale as gs
 from gmrfscale.inference.gibbs import estimator, target
 from gmrfscale.inference.gibbs.blocks import Mosaic
-from gmrfscale.inference.gibbs.sums import Sums
+from gmrfscale.inference.gibbs.target import Sums
 from tests.gaussian_support import assert_draws_follow, dense_posterior, one_solve, smooth_field
 from tests.operations.test_simulate import SKEWED, globe
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import gmrfscale as gs
-from gmrfscale.fitting.design import explore
+from gmrfscale.fitting.parameters import explore
 from tests.count_support import counted, dense_laplace, keywords
 from tests.gaussian_support import smooth_field
 

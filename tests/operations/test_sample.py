@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.stats import norm
 
 import gmrfscale as gs
-from gmrfscale.inference.gaussian import drawing
+from gmrfscale.inference.gaussian import exact
 from tests.gaussian_support import assert_draws_follow, dense_posterior, smooth_field
 
 SHAPE = (9, 11)
@@ -54,7 +54,7 @@ def test_a_seed_fixes_the_draws_whatever_the_tiles_and_batches(model, monkeypatc
     values = smooth_field((70, 90))
     values[5:66, 10:85] = np.nan
     whole = gs.sample(values, model, noise=0.1, size=18, seed=5)
-    monkeypatch.setattr(drawing, "_BATCH_VALUES", 1)
+    monkeypatch.setattr(exact, "_BATCH_VALUES", 1)
     tiled = gs.sample(xr.DataArray(values).chunk(33), model, noise=0.1, size=20, seed=5, tile=32)
     np.testing.assert_allclose(tiled[:18], whole, atol=1e-5)
     assert np.abs(gs.sample(values, model, noise=0.1, seed=6)[0] - whole[0]).max() > 0.1
@@ -68,7 +68,7 @@ def test_slices_get_independent_draws_and_the_domain_stays_empty():
 
 
 def test_exceedance_matches_the_normal_tail(monkeypatch):
-    monkeypatch.setattr(drawing, "_BATCH_VALUES", 100_000)
+    monkeypatch.setattr(exact, "_BATCH_VALUES", 100_000)
     mean, covariance = dense_posterior(holed(), gs.Matern(6), 0.2)
     found = gs.exceedance(holed(), gs.Matern(6), threshold=[-0.5, 1], noise=0.2, size=1000, tile=6)
     expected = norm.sf([[-0.5], [1]], mean, covariance.diagonal() ** 0.5)
@@ -79,7 +79,7 @@ def test_exceedance_matches_the_normal_tail(monkeypatch):
 
 @pytest.mark.parametrize("form", ["labels", "overlapping polygons"])
 def test_a_zone_has_the_sd_of_its_sum(form, monkeypatch):
-    monkeypatch.setattr(drawing, "_BATCH_VALUES", 100_000)
+    monkeypatch.setattr(exact, "_BATCH_VALUES", 100_000)
     raster = xr.DataArray(holed(), {"y": 8.5 - np.arange(9), "x": 0.5 + np.arange(11)})
     cols = np.indices(SHAPE)[1]
     if form == "labels":

@@ -12,7 +12,7 @@ import gmrfscale as gs
 from gmrfscale.cli.main import main
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import ArraySource
-from gmrfscale.inference.validation.hiding import hide
+from gmrfscale.inference.validation.pixels import hide
 from gmrfscale.inference.validation.tally import pixel_scores
 from gmrfscale.models.geometry import Geometry
 from gmrfscale.observations.slices import ObservedSlice

@@ -7,8 +7,7 @@ from scipy.stats import multivariate_normal, norm
 
 import gmrfscale as gs
 from gmrfscale.models.spectral import line_spectrum, semivariance
-from gmrfscale.solvers.holdout import Holdout
-from gmrfscale.solvers.likelihood import PatchLikelihood, PseudoLikelihood
+from gmrfscale.solvers.likelihood import Holdout, PatchLikelihood, PseudoLikelihood
 from gmrfscale.solvers.patch import Candidate, Patch
 from gmrfscale.solvers.scores import crps, interval_score
 

@@ -15,13 +15,12 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Source
-from gmrfscale.inference.edges.mode import SOLVER_TILE, Settled, find_mode
-from gmrfscale.inference.edges.sweeps import EdgeSweeper
-from gmrfscale.inference.gaussian.drawing import Batch, Drawing
+from gmrfscale.inference.edges.mode import SOLVER_TILE, EdgeSweeper, Settled, find_mode
+from gmrfscale.inference.gaussian.exact import Batch, Drawing
 from gmrfscale.inference.gaussian.posterior import Conditioning, pose
 from gmrfscale.inference.report import report
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.windows import Window, block_windows
+from gmrfscale.windows import Window, block_windows, split
 
 DEFAULT_SWEEPS = 400
 # In equilibrium a pixel has an energy of about 1/2.
@@ -52,15 +51,13 @@ class EdgeDrawing:
         self, job: Job, data: ObservedSlice, settled: Settled, record: dict[str, Any]
     ) -> Iterator[Batch]:
         """Yield the draws, and then put the slice's report in `record`."""
-        mode, key = (
-            find_mode(job, data, settled, self.gaussian.tile),
-            (self.gaussian.seed, data.number),
-        )
+        mode = find_mode(job, data, settled, self.gaussian.tile)
+        key = self.gaussian.seed, data.number
         problem = pose(mode.data, mode.prior)
         conditioning = Conditioning(job, problem, SOLVER_TILE, variance=False)
         sums = np.zeros(3)
-        for first in range(0, self.gaussian.size, self.gaussian.batch):
-            numbers = range(first, min(first + self.gaussian.batch, self.gaussian.size))
+        for numbers in split(range(self.gaussian.size), self.gaussian.batch):
+            first = numbers.start
             scope, draws = job.scope(f"chains-{first}"), conditioning.draw(key, numbers)
             start = scope.compute("start", draws.read, data.shape, (len(numbers),))
             draws.solution.discard()

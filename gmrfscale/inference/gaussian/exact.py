@@ -1,21 +1,26 @@
-"""The exact posterior mean and variance of a slice."""
+"""The direct solver's results for a slice: its posterior moments, or independent draws."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Reader
 from gmrfscale.fitting.prior import Prior
-from gmrfscale.inference.gaussian.posterior import Posterior, condition
+from gmrfscale.inference.gaussian.posterior import Conditioning, Posterior, condition, pose
 from gmrfscale.inference.report import report
 from gmrfscale.inference.slices import Estimate, ResultArray
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.links import Link
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.windows import Window
+from gmrfscale.windows import Window, split
+
+MAX_DRAWS = 1_000_000
+_FEWEST_IN_A_BATCH = 16
+_BATCH_VALUES = 1 << 22
 
 
 def _restored(data: ObservedSlice, window: Window, values: np.ndarray) -> np.ndarray:
@@ -79,3 +84,47 @@ class Exact:
         more = particulars(posterior, self.prior)
         fields = moments(data, posterior.mean, posterior.variance)
         return Estimate(fields, report(model, [posterior.solution], **more))
+
+
+class Batch(NamedTuple):
+    """`read` gives (count, rows, cols) in the data's units; `discard` frees the scratch space."""
+
+    read: Reader
+    count: int  # type: ignore[assignment]
+    discard: Callable[[], None]
+
+
+# A source of posterior draws. Given a model, it yields batches and fills in the slice's report.
+Drawer = Callable[[Job, ObservedSlice, Any, dict[str, Any]], Iterator[Batch]]
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The `Drawer` of exact draws. All batches share the factorisation above the leaves."""
+
+    prior: Prior
+    tile: int
+    size: int
+    seed: int
+
+    @property
+    def batch(self) -> int:
+        """How many draws are solved for together."""
+        pixels = np.prod([length + 8 for length in self.prior.grid.shape])
+        return min(self.size, max(_FEWEST_IN_A_BATCH, int(_BATCH_VALUES // pixels)))
+
+    def batches(
+        self, job: Job, data: ObservedSlice, model: GaussianModel, record: dict[str, Any]
+    ) -> Iterator[Batch]:
+        """Yield the draws, and then put the slice's report in `record`."""
+        data, working = self.prior.apply(data, model)
+        problem = pose(data, working)
+        conditioning = Conditioning(job, problem, self.tile, variance=False)
+        solutions = [conditioning.posterior.solution]
+        for numbers in split(range(self.size), self.batch):
+            draws = conditioning.draw((self.seed, data.number), numbers)
+            solutions.append(draws.solution)
+            yield Batch(in_data_units(data, draws.read), len(numbers), draws.solution.discard)
+        conditioning.release()
+        more = particulars(conditioning.posterior, self.prior)
+        record |= report(model, solutions, size=self.size, seed=self.seed, **more)

@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmrfscale.engine.job import Job
-from gmrfscale.engine.sources import StoredArray
-from gmrfscale.fitting.count_cells import CountSampler
+from gmrfscale.engine.sources import Reader, Source, StoredArray
+from gmrfscale.fitting.counts import CountSampler
 from gmrfscale.fitting.likelihood import Part
 from gmrfscale.fitting.parameters import Parameters, with_parameters
-from gmrfscale.fitting.windows import likelihood_sample
+from gmrfscale.fitting.pyramid import likelihood_sample
 from gmrfscale.inference.gaussian.exact import Exact
 from gmrfscale.inference.gaussian.laplace import Laplace
-from gmrfscale.inference.slices import Estimate, ResultArray
+from gmrfscale.inference.slices import Estimate, Plane, ResultArray
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.record import FitRecord
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.laplace import CountEvidence, integrated
 from gmrfscale.solvers.likelihood import Evidence, PatchLikelihood
 from gmrfscale.solvers.patch import Candidate
-from gmrfscale.windows import BLOCK, Index, Tiling
+from gmrfscale.windows import Window
 
 # The rest of a fit's record describes other values of the parameters than the posterior's.
 _STILL_TRUE = ("likelihood", "log", "noise", "covariates", "pixel", "map_units", "warnings")
@@ -45,25 +45,13 @@ def _gaussian_evidence(parts: Sequence[Part], fit_noise: bool, model: GaussianMo
 
 
 def _mix(
-    fields: dict[str, ResultArray],
-    share: float,
-    before: dict[str, StoredArray],
-    after: dict[str, StoredArray],
-    index: Index,
-) -> None:
-    """Add a component that has this share of the weight so far; equal means stay exact."""
-    for name in (name for name in after if name.endswith("_mean")):
-        partner, window = name.replace("_mean", "_variance"), after[name].tiling.window(index)
-        mean, variance = fields[name].read(window), fields[partner].read(window)
-        if before:
-            centre = before[name].read(window)
-            spread = before[partner].read(window) + share * (mean - centre) ** 2
-            mean, variance = (
-                centre + share * (mean - centre),
-                share * variance + (1 - share) * spread,
-            )
-        after[name].write(index, mean)
-        after[partner].write(index, variance)
+    mean: Reader, variance: Reader, share: float, before: Source | None, window: Window
+) -> np.ndarray:
+    """Return the moments once a component with this share of the weight so far is added."""
+    new = mean(window), variance(window)
+    centre, spread = before.read(window) if before else new
+    spread = share * new[1] + (1 - share) * (spread + share * (new[0] - centre) ** 2)
+    return np.array([centre + share * (new[0] - centre), spread]) if before else np.array(new)
 
 
 @dataclass(frozen=True)
@@ -88,10 +76,8 @@ class Integrated:
             length = getattr(model, "range", getattr(model, "short_range", 0))
             marginal = CountEvidence(sampler.cells(sampler.step_for(length)), sampler.likelihood)
         else:
-            scale = (
-                float(max(each.statistics.high[0] - each.statistics.low[0] for each in slices)) / 4
-                or 1.0
-            )
+            found = [each.statistics for each in slices]
+            scale = float(max(each.high[0] - each.low[0] for each in found)) / 4 or 1.0
             parts = list(map(PatchLikelihood, likelihood_sample(job, slices, model)))
             marginal = partial(_gaussian_evidence, parts, prior.settings.fit_noise)
         parameters = Parameters.of(model, side, scale, prior.settings.fit_noise)
@@ -100,26 +86,33 @@ class Integrated:
     def solve(self, job: Job, data: ObservedSlice, mixture: Mixture) -> Estimate:
         posterior, inner = mixture.posterior, self.inner
         design = list(zip(posterior["points"], posterior["weights"], strict=True))
-        tiling, total = Tiling(data.shape, BLOCK), 0.0
+        total = 0.0
         records: list[dict[str, Any]] = []
         mixed: dict[str, StoredArray] = {}
         for number, (point, weight) in enumerate(design):
             model, total = with_parameters(mixture.model, point), total + weight
             fields, record = inner.solve(job.scope(f"model-{number}"), data, model)
-            after = {name: job.array(f"mixed-{number}/{name}", tiling, float) for name in fields}
-            job.map("mix", partial(_mix, fields, weight / total, mixed, after), tiling.indices())
+            for name in (name.removesuffix("_mean") for name in fields if name.endswith("_mean")):
+                pair = fields[f"{name}_mean"].read, fields[f"{name}_variance"].read
+                mix = partial(_mix, *pair, weight / total, mixed.get(name))
+                mixed[name] = job.compute(f"mixed-{number}/{name}", mix, data.shape, (2,))
             job.discard(f"model-{number}")
             job.discard(f"mixed-{number - 1}")
-            mixed, records = after, [*records, record]
+            records.append(record)
             if isinstance(inner, Laplace):
-                inner = replace(inner, start=mixed["latent_mean"])
+                inner = replace(inner, start=Plane(mixed["latent"], 0))
         record = _merge(records, np.array(posterior["weights"]))
         record["model"] = with_parameters(mixture.model, posterior["mode"]).to_dict()
         record |= {name: value for name, value in posterior["mode"].items() if name == "noise"}
         record["parameters"] = posterior["parameters"]
         record["design"] = [point | {"weight": weight} for point, weight in design]
         record["unconverged"] += [] if posterior["complete"] else [_INCOMPLETE]
-        return Estimate({name: ResultArray(array.read) for name, array in mixed.items()}, record)
+        fields = {
+            f"{name}_{moment}": ResultArray(Plane(array, number).read)
+            for name, array in mixed.items()
+            for number, moment in enumerate(("mean", "variance"))
+        }
+        return Estimate(fields, record)
 
 
 def _merge(records: list[dict[str, Any]], weights: np.ndarray) -> dict[str, Any]:

@@ -12,8 +12,7 @@ from gmrfscale.engine.sources import Reader, Source, StoredArray
 from gmrfscale.errors import InputError
 from gmrfscale.fitting.mean import Mean
 from gmrfscale.fitting.prior import Prior
-from gmrfscale.inference.gaussian.drawing import Batch, Drawer
-from gmrfscale.inference.gaussian.exact import Exact
+from gmrfscale.inference.gaussian.exact import Batch, Drawer, Exact
 from gmrfscale.inference.gaussian.posterior import condition
 from gmrfscale.inference.slices import Estimate
 from gmrfscale.models.field import GaussianModel

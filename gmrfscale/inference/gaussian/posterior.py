@@ -6,9 +6,7 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.fitting.mean import Mean
-from gmrfscale.inference.gaussian.correction import Correction
-from gmrfscale.inference.gaussian.problem import Perturbed, Problem, system_reach
-from gmrfscale.kernels.random import normal_field, stream
+from gmrfscale.inference.gaussian.problem import Correction, Perturbed, Problem, system_reach
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.cholesky import SingularError
@@ -83,14 +81,11 @@ class Conditioning:
         problem, correction = self.posterior.problem, self.posterior.correction
         perturbed = Perturbed(problem.data, problem.model, problem.mean, key, draws)
         solution = self._solver.solve(f"draws-{draws.start}", perturbed)
-        terms, size = len(correction.root), correction.weights.size
-        white = normal_field(stream(*key, "coefficients"), np.array(draws), np.arange(size))
-        weights = np.zeros((len(draws), size))
-        weights[:, :terms] = white[:, :terms] @ correction.root.T
+        weights, white = correction.deviations(key, draws)
         if constraints := problem.data.constraints:
-            missed = solution.misfit[len(draws) :, : len(draws)].T
-            missed = missed - weights[:, :terms] @ correction.sums.T
-            weights += (missed + white[:, terms:] * constraints.noise) @ correction.gain.T
+            missed = solution.misfit[len(draws) :, : len(draws)].T - weights @ correction.sums.T
+            weights = np.pad(weights, ((0, 0), (0, problem.constraints)))
+            weights += (missed + white * constraints.noise) @ correction.gain.T
         return Draws(self.posterior, solution, weights)
 
     def release(self) -> None:

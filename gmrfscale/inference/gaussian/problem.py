@@ -1,15 +1,16 @@
-"""A slice and a model as one linear system that any leaf can build."""
+"""The linear system of a slice's posterior, and its low-rank regression and constraint terms."""
 
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from gmrfscale.errors import InputError
 from gmrfscale.fitting.mean import Mean
-from gmrfscale.inference.gaussian.correction import Correction
 from gmrfscale.kernels.random import normal_field, stream
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.geometry import Region
+from gmrfscale.observations.linear import Constraints
 from gmrfscale.observations.slices import ObservedSlice, Pixels
 from gmrfscale.solvers.system import Readings, WindowSystem, assemble, prior_precision
 from gmrfscale.windows import Window
@@ -17,6 +18,62 @@ from gmrfscale.windows import Window
 # An exact sum of pixels has no finite precision. This leaves it an sd of a thousandth of the
 # field's finest detail, and the factorisation ten digits.
 _MOST_PRECISION = 1e6
+
+
+@dataclass(frozen=True)
+class Correction:
+    """With B the leftover regressors, then the constraints' solutions, stacked at a pixel:
+    the mean gains ``weights @ B`` and the variance ``B @ covariance @ B``.
+
+    `root` is a Cholesky factor of C, `sums` holds each constraint's sum of each R, and `gain`
+    turns the amounts by which the constraints are missed into weights.
+    """
+
+    weights: np.ndarray
+    covariance: np.ndarray
+    root: np.ndarray
+    sums: np.ndarray
+    gain: np.ndarray
+
+    @classmethod
+    def of(cls, misfit: np.ndarray, terms: int, constraints: Constraints | None) -> "Correction":
+        """`misfit` is the quadratic form between the columns; see `Problem`."""
+        values, noise = (constraints.values, constraints.noise) if constraints else ((), ())
+        size = terms + len(values)
+        misfit = np.broadcast_to(misfit, (1 + size, 1 + size))
+        regress, constrain = slice(1, 1 + terms), slice(1 + terms, None)
+        spread = _inverse(
+            misfit[regress, regress],
+            "The observations cannot tell the trend and the covariates apart: there are too few, "
+            "or one covariate is a combination of the others. Drop the trend or that covariate.",
+        )
+        weights, covariance = np.zeros(size), np.zeros((size, size))
+        weights[:terms], covariance[:terms, :terms] = spread @ misfit[regress, 0], spread
+        sums = misfit[constrain, regress]
+        link = np.hstack([sums @ spread, np.eye(len(values))])
+        gain = link.T @ _inverse(
+            sums @ spread @ sums.T - misfit[constrain, constrain] + np.diag(np.square(noise)),
+            "An exact constraint is already settled by the data or by the other constraints. "
+            "Leave it out, or give it some noise.",
+        )
+        weights += gain @ (np.array(values) + misfit[constrain, 0] - sums @ weights[:terms])
+        return cls(weights, covariance - gain @ link, np.linalg.cholesky(spread), sums, gain)
+
+    def deviations(self, key: tuple[int, int], draws: range) -> tuple[np.ndarray, np.ndarray]:
+        """Return draws of the coefficients about their mean, and white noise for constraints."""
+        numbers, terms = np.arange(self.weights.size), len(self.root)
+        white = normal_field(stream(*key, "coefficients"), np.array(draws), numbers)
+        return white[:, :terms] @ self.root.T, white[:, terms:]
+
+
+def _inverse(matrix: np.ndarray, complaint: str) -> np.ndarray:
+    if not np.all(matrix.diagonal() > 0):
+        raise InputError(complaint)
+    scale = np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+    correlation = (matrix + matrix.T) / (2 * scale)
+    if np.linalg.eigvalsh(correlation).min(initial=1) < 1e-10:
+        raise InputError(complaint)
+    return np.linalg.inv(correlation) / scale
 
 
 def system_reach(data: ObservedSlice, model: GaussianModel) -> int:
@@ -53,20 +110,15 @@ class Problem:
         unknown = pixels.domain & ~np.isinf(pixels.precision)
         if not (unknown.any() or self.mean.terms or self.constraints):
             return None
-        own = np.zeros(window.shape, bool)
-        own[leaf.within(window)] = True
         readings = tuple(
             self._finite(s.readings(window, pixels.domain)) for s in self.data.operators
         )
-        return self._assemble(window, pixels, readings, own), window
+        return self._assemble(window, pixels, readings, leaf.mask(window)), window
 
     def _finite(self, readings: Readings) -> Readings:
         wave = np.array([np.pi / 2])
-        most = (
-            _MOST_PRECISION
-            * self.model.spectrum(wave, wave)
-            / readings.operator.power(2).sum(axis=1)
-        )
+        finest = self.model.spectrum(wave, wave)
+        most = _MOST_PRECISION * finest / readings.operator.power(2).sum(axis=1)
         return replace(readings, precision=np.minimum(readings.precision, most))
 
     def _assemble(

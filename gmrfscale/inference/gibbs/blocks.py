@@ -19,8 +19,7 @@ from gmrfscale.engine.sources import Source, StoredArray
 from gmrfscale.engine.store import Store
 from gmrfscale.errors import InputError
 from gmrfscale.inference.gaussian.problem import Problem, system_reach
-from gmrfscale.inference.gibbs.sums import Sums
-from gmrfscale.inference.gibbs.target import Chains, Local, Shelf, covered
+from gmrfscale.inference.gibbs.target import Chains, Local, Shelf, Sums
 from gmrfscale.kernels import frontal
 from gmrfscale.kernels.random import substream
 from gmrfscale.kernels.ziggurat import white_lines
@@ -151,15 +150,15 @@ def _factorise(problem: Problem, mosaic: Mosaic, index: Index) -> dict[str, Any]
     factor = dissection.factorise(matrix, np.zeros((1, own.size)))
     order = dissection.tree.order
     own, position = own[order], np.argsort(order)
-    chosen = np.flatnonzero(covered(core, window)[own])
+    chosen = np.flatnonzero(core.mask(window).ravel()[own])
     return {
         "window": window,
         "factor": [*dissection.tree, factor.panels, factor.panel_at],
         "rhs": local.rhs[local.inside][order],
         "ties": [position[ties.row], local.pixels[~local.inside][ties.col], ties.data],
-        "own": np.cumsum(covered(block, window))[own] - 1,
+        "own": np.cumsum(block.mask(window).ravel())[own] - 1,
         "chosen": chosen,
-        "places": np.cumsum(covered(core, window))[own[chosen]] - 1,
+        "places": np.cumsum(core.mask(window).ravel())[own[chosen]] - 1,
     }
 
 

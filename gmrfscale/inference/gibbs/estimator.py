@@ -14,25 +14,22 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
-from gmrfscale.engine.sources import Source, StoredArray
+from gmrfscale.engine.sources import Reader, Source, StoredArray
 from gmrfscale.errors import check_count
 from gmrfscale.fitting.mean import Mean
 from gmrfscale.fitting.prior import Prior
-from gmrfscale.inference.gaussian.drawing import Batch
-from gmrfscale.inference.gaussian.exact import in_data_units, moments, particulars
+from gmrfscale.inference.gaussian.exact import Batch, in_data_units, moments, particulars
 from gmrfscale.inference.gaussian.posterior import Posterior, condition, pose
 from gmrfscale.inference.gaussian.problem import Problem
 from gmrfscale.inference.gibbs import blocks, sites
-from gmrfscale.inference.gibbs.sums import LEAST_SWEEPS, Sums
-from gmrfscale.inference.gibbs.target import SHELF_BYTES, Chains, GibbsSampler
+from gmrfscale.inference.gibbs.target import LEAST_SWEEPS, SHELF_BYTES, Chains, GibbsSampler, Sums
 from gmrfscale.inference.report import report
 from gmrfscale.inference.request import Request
-from gmrfscale.inference.slices import Estimate, ResultArray
-from gmrfscale.kernels.random import normal_field, stream
+from gmrfscale.inference.slices import Estimate, Plane, ResultArray
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.tiled.layout import Layout
-from gmrfscale.windows import Index, Window
+from gmrfscale.windows import Index, Window, split
 
 DEFAULT_SWEEPS = {"gibbs": 2000, "block-gibbs": 200}
 DEFAULT_CHAINS = 4
@@ -68,18 +65,12 @@ class _Recombination:
             result += (parts**2).sum(axis=0)
         return result
 
-    def weights(self, key: tuple[int, int], draws: range) -> np.ndarray:
-        """Draw the coefficients of the trend."""
-        if self.trend is None:
-            return np.empty((len(draws), 0))
-        correction = self.trend.correction
-        terms = np.arange(correction.weights.size)
-        white = normal_field(stream(*key, "coefficients"), np.array(draws), terms)
-        return correction.weights + white @ correction.root.T
-
-
-def _plane(source: Source, number: int, window: Window) -> np.ndarray:
-    return source.read(window)[number]
+    def draws(self, state: Source, key: tuple[int, int], numbers: range) -> Reader:
+        """Return a reader of the chains' states, each with its own draw of the trend."""
+        weights = np.empty((len(numbers), 0))
+        if self.trend and (correction := self.trend.correction):
+            weights = correction.weights + correction.deviations(key, numbers)[0]
+        return in_data_units(self.problem.data, partial(self.values, state, weights))
 
 
 @dataclass(frozen=True)
@@ -107,8 +98,7 @@ class Gibbs:
         """The chains that run together. Each draw is the last state of a chain of its own."""
         first = self.sums.chains
         step = max(first, _BATCH_VALUES // math.prod(self.prior.grid.shape))
-        later = [range(n, min(n + step, self.size)) for n in range(first, self.size, step)]
-        return [range(first), *later]
+        return [range(first), *split(range(first, self.size), step)]
 
     def plan(self, request: Request, tile: int) -> Plan:
         grid, model, reach = self.prior.grid, self.prior.model, request.reach
@@ -122,10 +112,8 @@ class Gibbs:
         task_bytes, pixels = plan.task_bytes, math.prod(grid.shape)
         if model is None or model.trend or self.prior.covariate_names:
             layout = Layout.of(grid.shape, grid.wraps, reach, _SOLVER_TILE)
-            columns = 4 + len(self.prior.covariate_names)
-            task_bytes = max(
-                task_bytes, layout.plan(_SOLVER_TILE, right_hand_sides=columns).task_bytes
-            )
+            solver = layout.plan(_SOLVER_TILE, right_hand_sides=4 + len(self.prior.covariate_names))
+            task_bytes = max(task_bytes, solver.task_bytes)
         results = 8 * pixels * slices * (4 + self.size)
         return replace(
             plan,
@@ -143,8 +131,8 @@ class Gibbs:
         sampler.shelf.clear()
         mean, variance = partial(field.mean, summary), partial(field.variance, summary)
         fields = moments(field.problem.data, mean, variance)
-        fields["rhat"] = ResultArray(partial(_plane, summary, 2))
-        fields["effective_sample_size"] = ResultArray(partial(_plane, summary, 3))
+        fields["rhat"] = ResultArray(Plane(summary, 2).read)
+        fields["effective_sample_size"] = ResultArray(Plane(summary, 3).read)
         return Estimate(fields, record)
 
     def batches(
@@ -159,9 +147,9 @@ class Gibbs:
                 record |= self._diagnose(job, data, model, field, sums)[1] | {"size": self.size}
                 job.discard("summary")
             wanted = numbers[: self.size - numbers.start]
-            read = partial(field.values, state, field.weights(chains.key, wanted))
-            read_in_units = in_data_units(field.problem.data, read)
-            yield Batch(read_in_units, len(wanted), partial(job.discard, name))
+            yield Batch(
+                field.draws(state, chains.key, wanted), len(wanted), partial(job.discard, name)
+            )
         sampler.shelf.clear()
 
     def _prepare(

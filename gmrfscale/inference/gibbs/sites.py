@@ -11,8 +11,7 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.sources import Source
 from gmrfscale.inference.gaussian.problem import Problem
-from gmrfscale.inference.gibbs.sums import Sums
-from gmrfscale.inference.gibbs.target import Chains, Local, Shelf, covered
+from gmrfscale.inference.gibbs.target import Chains, Local, Shelf, Sums
 from gmrfscale.kernels.gibbs import gaussian_sweep
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.geometry import Region
@@ -81,7 +80,7 @@ def _conditionals(
     weights = (sp.diags_array(diagonal).tocsr() - local.matrix)[order]
     diagonal = diagonal[order]
     weights.data /= np.repeat(diagonal, np.diff(weights.indptr))
-    chosen = np.flatnonzero(covered(core, window)[local.pixels])
+    chosen = np.flatnonzero(core.mask(window).ravel()[local.pixels])
     return {
         "window": window,
         "pixels": local.pixels,

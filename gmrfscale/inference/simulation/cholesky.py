@@ -17,11 +17,11 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.sources import Reader, StoredArray
 from gmrfscale.fitting.mean import Mean
-from gmrfscale.inference.gaussian.drawing import Batch
+from gmrfscale.inference.gaussian.exact import Batch
 from gmrfscale.inference.gaussian.posterior import Conditioning
 from gmrfscale.inference.gaussian.problem import Perturbed, Problem
 from gmrfscale.inference.report import report
-from gmrfscale.inference.simulation.sampler import Canvas, batch_size
+from gmrfscale.inference.simulation.sampler import Sampler
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.geometry import Geometry
 from gmrfscale.observations.slices import ObservedSlice
@@ -51,15 +51,10 @@ class _Corners:
 
 
 @dataclass(frozen=True)
-class Cholesky:
+class Cholesky(Sampler):
     """The `Sampler` that is exact for every Gaussian model."""
 
     model: GaussianModel
-    canvas: Canvas
-
-    @property
-    def batch(self) -> int:
-        return batch_size(self.canvas.pixels)
 
     @property
     def _free_axes(self) -> list[int]:

@@ -14,22 +14,21 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.sources import Reader, StoredArray
 from gmrfscale.errors import InputError
-from gmrfscale.inference.gaussian.drawing import Batch
-from gmrfscale.inference.simulation.sampler import Canvas, Sampler, split
+from gmrfscale.inference.gaussian.exact import Batch
+from gmrfscale.inference.simulation.sampler import Sampler
 from gmrfscale.models.gaussian import ProductModel
 from gmrfscale.models.labels import GUM
-from gmrfscale.windows import Index, Tiling
+from gmrfscale.windows import Index, Tiling, split
 
 # Rounding in a field could move a label, so the fields never see the user's tile size.
 _BLOCK = 256
 
 
 @dataclass(frozen=True)
-class Simplex:
+class Simplex(Sampler):
     """The `Sampler` of a `GUM`, whose Gaussian fields come from `fields`."""
 
     model: GUM
-    canvas: Canvas
     fields: Sampler
 
     @property

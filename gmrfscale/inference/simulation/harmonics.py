@@ -10,8 +10,8 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
-from gmrfscale.inference.gaussian.drawing import Batch
-from gmrfscale.inference.simulation.sampler import Canvas, batch_size
+from gmrfscale.inference.gaussian.exact import Batch
+from gmrfscale.inference.simulation.sampler import Sampler
 from gmrfscale.models.gaussian import Matern
 from gmrfscale.windows import Tiling, Window
 
@@ -22,16 +22,11 @@ _LARGEST_EXPONENT = 50.0
 
 
 @dataclass(frozen=True)
-class Harmonics:
+class Harmonics(Sampler):
     """The `Sampler` whose tiles need nothing from each other."""
 
     model: Matern
-    canvas: Canvas
     smoothness: float
-
-    @property
-    def batch(self) -> int:
-        return batch_size(self.canvas.pixels)
 
     def plan(self, tile: int, count: int) -> Plan:
         rows, cols = (min(tile, length) for length in self.canvas.shape)

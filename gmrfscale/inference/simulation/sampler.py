@@ -1,15 +1,16 @@
 """What `simulate` asks of every method."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
-from gmrfscale.inference.gaussian.drawing import Batch
+from gmrfscale.inference.gaussian.exact import Batch
 from gmrfscale.kernels.random import stream
 from gmrfscale.windows import Shape
 
@@ -37,20 +38,23 @@ def batch_size(values: int) -> int:
     return max(1, _BATCH_VALUES // values)
 
 
-def split(numbers: range, size: int) -> list[range]:
-    return [numbers[start : start + size] for start in range(0, len(numbers), size)]
-
-
-class Sampler(Protocol):
+@dataclass(frozen=True)
+class Sampler(ABC):
     """Draws of one model on one canvas. A draw depends on its number, not on its batch."""
+
+    model: Any
+    canvas: Canvas
 
     @property
     def batch(self) -> int:
         """The most draws that a batch may hold."""
+        return batch_size(self.canvas.pixels)
 
+    @abstractmethod
     def plan(self, tile: int, count: int) -> Plan:
         """Return the cost of one batch of `count` draws."""
 
+    @abstractmethod
     def batches(
         self, job: Job, tile: int, groups: list[range], record: dict[str, Any]
     ) -> Iterator[Batch]:

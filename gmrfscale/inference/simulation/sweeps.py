@@ -14,8 +14,8 @@ from scipy.special import lambertw
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.sources import StoredArray
-from gmrfscale.inference.gaussian.drawing import Batch
-from gmrfscale.inference.simulation.sampler import Canvas, batch_size
+from gmrfscale.inference.gaussian.exact import Batch
+from gmrfscale.inference.simulation.sampler import Canvas, Sampler
 from gmrfscale.kernels import potts
 from gmrfscale.kernels.metropolis import auto_poisson_sweep
 from gmrfscale.kernels.random import substream
@@ -30,16 +30,21 @@ _STANDARD_ERRORS = 8
 
 
 @dataclass(frozen=True)
-class _Gibbs:
-    """The `Sweeper` of a Potts field, which starts from independent labels."""
+class _Chains:
+    """One chain for each of `draws`, whose state is an array of `dtype`."""
 
-    model: Potts
+    model: Any
     canvas: Canvas
     draws: range
+    dtype: type
 
     @property
     def arrays(self) -> dict[str, tuple[Any, tuple[int, ...]]]:
-        return {"state": (np.uint8, (len(self.draws),))}
+        return {"state": (self.dtype, (len(self.draws),))}
+
+
+class _Gibbs(_Chains):
+    """The `Sweeper` of a Potts field, which starts from independent labels."""
 
     def halo(self, sweeps: int) -> int:
         return potts.halo(sweeps, self.canvas.shape[1] if self.canvas.wrap else None)
@@ -49,15 +54,12 @@ class _Gibbs:
     ) -> tuple[dict[str, np.ndarray], int]:
         model, canvas = self.model, self.canvas
         window = core.grow(self.halo(len(sweeps)), canvas.shape, canvas.wrap)
-        weights, pixels = (
-            np.array(model.weights or [1.0] * model.classes),
-            window.pixels(canvas.shape[1]),
-        )
+        weights = np.array(model.weights or [1.0] * model.classes)
         chain_from = partial(
             potts.PottsChain,
             weights=weights / weights.max(),
             neighbours=model.neighbours,
-            pixels=pixels,
+            pixels=window.pixels(canvas.shape[1]),
         )
         if before:
             starts = list(before["state"].read(window))
@@ -77,17 +79,8 @@ class _Gibbs:
         return {"state": state}, 0
 
 
-@dataclass(frozen=True)
-class _Metropolis:
+class _Metropolis(_Chains):
     """The `Sweeper` of an auto-Poisson field, which starts level at its mean-field count."""
-
-    model: AutoPoisson
-    canvas: Canvas
-    draws: range
-
-    @property
-    def arrays(self) -> dict[str, tuple[Any, tuple[int, ...]]]:
-        return {"state": (np.int32, (len(self.draws),))}
 
     @property
     def _offsets(self) -> list[Index]:
@@ -124,21 +117,16 @@ class _Metropolis:
 
 
 @dataclass(frozen=True)
-class Sweeps:
+class Sweeps(Sampler):
     """The `Sampler` that runs `sweeps` coloured sweeps, and checks that they have settled."""
 
     model: Potts | AutoPoisson
-    canvas: Canvas
     sweeps: int
-
-    @property
-    def batch(self) -> int:
-        return batch_size(self.canvas.pixels)
 
     def _sweeper(self, draws: range) -> _Gibbs | _Metropolis:
         if isinstance(self.model, Potts):
-            return _Gibbs(self.model, self.canvas, draws)
-        return _Metropolis(self.model, self.canvas, draws)
+            return _Gibbs(self.model, self.canvas, draws, np.uint8)
+        return _Metropolis(self.model, self.canvas, draws, np.int32)
 
     def _schedule(self, tile: int, count: int) -> Schedule:
         halo = self._sweeper(range(count)).halo

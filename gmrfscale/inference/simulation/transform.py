@@ -17,13 +17,13 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.sources import StoredArray
 from gmrfscale.engine.store import Store
-from gmrfscale.inference.gaussian.drawing import Batch
-from gmrfscale.inference.simulation.sampler import Canvas, batch_size, split
+from gmrfscale.inference.gaussian.exact import Batch
+from gmrfscale.inference.simulation.sampler import Canvas, Sampler, batch_size
 from gmrfscale.kernels.ziggurat import white_lines
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.intrinsic import Intrinsic
 from gmrfscale.models.stencil import Stencil
-from gmrfscale.windows import Tiling, Window
+from gmrfscale.windows import Tiling, Window, split
 
 _STRIP_BYTES = 64 << 20
 _WIDEST_STRIP = 512
@@ -159,11 +159,10 @@ class _Strips:
 
 
 @dataclass(frozen=True)
-class Transform:
+class Transform(Sampler):
     """The `Sampler` for a precision that the axes' waves make diagonal."""
 
     model: GaussianModel
-    canvas: Canvas
     down: Axis
     along: Axis
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import distance_transform_edt
 from scipy.special import ndtr, ndtri
 
 from gmrfscale.engine.job import Job
@@ -90,17 +89,9 @@ def tally(task: tuple[Comparison, Window]) -> np.ndarray:
     else:
         variance = variance + noise
     terms, z = pixel_scores(truth[scored], mean, variance.clip(0), log=data.log)
-    classes = np.searchsorted(DISTANCES, _distances(data, window)[scored])
+    classes = np.searchsorted(DISTANCES, data.distances(window, _HALO)[scored])
     inside = np.abs(z) <= ndtri((1 + LEVELS[:, None]) / 2)
     return np.array([np.bincount(classes, row, DISTANCES.size) for row in (*terms, *inside)])
-
-
-def _distances(data: ObservedSlice, window: Window) -> np.ndarray:
-    around = window.grow(_HALO, data.shape, data.wrap)
-    gaps = data.read(around).precision == 0
-    if gaps.all():
-        return np.full(window.shape, np.inf)
-    return distance_transform_edt(gaps)[window.within(around)]
 
 
 def total_scores(job: Job, comparisons: list[Comparison]) -> xr.Dataset:
