@@ -1,4 +1,4 @@
-"""The ``.gmrf`` accessor of DataArrays and Datasets, which forwards to the functions."""
+"""The ``.gmrf`` accessor of xarray objects and DataFrames, which forwards to the functions."""
 
 from collections.abc import Callable
 from functools import partial, update_wrapper
@@ -25,6 +25,16 @@ _OPERATIONS = (
     "predict",
     "save",
 )
+_TABLE_OPERATIONS = ("grid", "fit", "validate", "sample", "exceedance", "zonal")
+
+
+def _bound(name: str, *arguments: Any, **keywords: Any) -> Callable[..., Any]:
+    """Return a public function with these arguments filled in, and with its own help."""
+    function = getattr(import_module("gmrfscale"), name)
+    bound = partial(function, *arguments, **keywords)
+    parameters = signature(bound)
+    update_wrapper(bound, function).__signature__ = parameters  # type: ignore[attr-defined]
+    return bound
 
 
 @xr.register_dataarray_accessor("gmrf")
@@ -38,18 +48,9 @@ class Accessor:
     def __getattr__(self, name: str) -> Callable[..., Any]:
         if name not in (*_OPERATIONS, "simulate", "grid"):
             raise AttributeError(f".gmrf has no {name!r}; it has {', '.join(dir(self))}.")
-        function = getattr(import_module("gmrfscale"), name)
-        if name == "simulate":
-            bound = partial(function, shape=self._raster)
-        else:
-            bound = (
-                partial(function, like=self._raster)
-                if name == "grid"
-                else partial(function, self._raster)
-            )
-        parameters = signature(bound)
-        update_wrapper(bound, function).__signature__ = parameters  # type: ignore[attr-defined]
-        return bound
+        if name in ("simulate", "grid"):
+            return _bound(name, **{"like" if name == "grid" else "shape": self._raster})
+        return _bound(name, self._raster)
 
     def __dir__(self) -> list[str]:
         return sorted([*_OPERATIONS, "simulate", "grid", "plot"])
@@ -63,10 +64,18 @@ class Accessor:
 
 @pd.api.extensions.register_dataframe_accessor("gmrf")
 class TableAccessor:
-    """``table.gmrf.plot()`` for the tables of `zonal` and `regions`."""
+    """``stations.gmrf.grid(...)`` is ``gmrfscale.grid(stations, ...)``; `plot` draws a result."""
 
     def __init__(self, table: pd.DataFrame) -> None:
         self._table = table
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name not in _TABLE_OPERATIONS:
+            raise AttributeError(f".gmrf has no {name!r}; it has {', '.join(dir(self))}.")
+        return _bound(name, self._table)
+
+    def __dir__(self) -> list[str]:
+        return sorted([*_TABLE_OPERATIONS, "plot"])
 
     def plot(self) -> "Figure":
         """Draw a result and return the matplotlib Figure."""

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import gmrfscale as gs
-from gmrfscale.cli.field_options import keywords, posterior_options, summary_lines
+from gmrfscale.cli.field_options import keywords, open_data, posterior_options, summary_lines
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
 
@@ -15,5 +15,5 @@ from gmrfscale.cli.run import Outcome, Run
 @posterior_options(size=200)
 def command(run: Run, **options: Any) -> Outcome:
     """Map the probability that a threshold is passed."""
-    result = gs.exceedance(run.open(), tile=run.tile, **keywords(options))
+    result = gs.exceedance(open_data(run, options), tile=run.tile, **keywords(options))
     return Outcome(result, [f"Draws: {options['size']}", *summary_lines(result.attrs)])

@@ -1,4 +1,4 @@
-"""The options that describe a Gaussian field and its data, shared by `fill` and its kin."""
+"""The options that the commands on continuous fields share, and the lines that they print."""
 
 import json
 from collections.abc import Callable
@@ -7,7 +7,15 @@ from typing import Any
 
 import click
 
+from gmrfscale.cli.run import Run
 from gmrfscale.errors import InputError
+
+
+class _Noise(click.Option):
+    def means_default(self, values: dict[str, Any]) -> bool:
+        """A checkpoint takes 0 for the default, except for points, whose default is "fit"."""
+        return values["noise"] == "0" and not _names_points(values)
+
 
 _MODEL = click.option("--model", metavar="FILE.json", help="The model. Default: fit one.")
 _MEAN_OPTIONS = (
@@ -29,8 +37,10 @@ _OPTIONS = (
     _MODEL,
     click.option(
         "--noise",
+        cls=_Noise,
         metavar="SD",
-        help="The observations' standard deviation: a number, a raster, or 'fit'. Default: 0.",
+        help="The observations' standard deviation: a number, a raster, a column or 'fit'. "
+        "Default: 0, and for points fit.",
     ),
     *_MEAN_OPTIONS,
     click.option("--shared-model", is_flag=True, help="Fit one model to all bands and dates."),
@@ -49,6 +59,14 @@ _POINT_OPTIONS = (
         help="How a point reads the pixels around it. Default: bilinear.",
     ),
 )
+_TEMPLATE_OPTIONS = (
+    click.option("--like", metavar="FILE", help="For points: a raster whose grid to take."),
+    click.option("--resolution", type=float, help="Or: the pixel size, in the points' units."),
+    click.option(
+        "--bounds", type=float, nargs=4, metavar="W S E N", help="Default: their extent and 5%."
+    ),
+)
+_ABOUT_POINTS = ("value", "x", "y", "crs", "interpolation")
 _CONSTRAINT = click.option(
     "--constraint",
     multiple=True,
@@ -62,6 +80,10 @@ _OBSERVATION_OPTIONS = (
     click.option(
         "--points-noise", metavar="SD", help="A number, a column, or 'fit'. Default: fit."
     ),
+    click.option(
+        "--points-exposure", metavar="SIZE", help="Of their counts: a number or a column."
+    ),
+    click.option("--points-trials", metavar="COUNT", help="Of their counts: a number or a column."),
     click.option("--averages", metavar="FILE", help="A coarser raster of the field's means."),
     click.option(
         "--averages-noise", metavar="SD", help="A number, a raster, or 'fit'. Default: 0."
@@ -87,7 +109,8 @@ def together(*options: Decorator) -> Decorator:
 field_options = together(*_OPTIONS)
 data_options = together(*_OPTIONS[1:-1])
 observation_options = together(*_OBSERVATION_OPTIONS)
-grid_options = together(*_POINT_OPTIONS, _MODEL, *_MEAN_OPTIONS, _CONSTRAINT)
+station_options = together(*_POINT_OPTIONS, *_TEMPLATE_OPTIONS)
+grid_options = together(station_options, _MODEL, *_MEAN_OPTIONS, _CONSTRAINT)
 
 
 def draw_options(size: int) -> Decorator:
@@ -124,9 +147,27 @@ def _settings(options: dict[str, Any], owner: str, names: tuple[str, ...]) -> di
     given = {name: value for name in names if (value := options.pop(name)) is not None}
     if given and options[owner] is None:
         raise InputError(f"--{next(iter(given)).replace('_', '-')} needs --{owner} FILE.")
-    if f"{owner}_noise" in given:
-        given["noise"] = number_or_name(given.pop(f"{owner}_noise"))
+    for name in [name for name in given if name.startswith(f"{owner}_")]:
+        given[name.removeprefix(f"{owner}_")] = number_or_name(given.pop(name))
     return given
+
+
+def _names_points(options: dict[str, Any]) -> bool:
+    """Whether ``--value`` is a column of INPUT, and not of ``--points``."""
+    return "like" in options and options["value"] is not None and not options.get("points")
+
+
+def open_data(run: Run, options: dict[str, Any]) -> Any:
+    """Return INPUT: the path of a table of points, or else the open raster."""
+    from gmrfscale.observations.gridding import is_table
+
+    if not (_names_points(options) or is_table(run.input)):
+        return run.open()
+    if any(each is not None for each in (run.variable, run.nodata, run.mask, run.mask_preset)):
+        raise InputError("--variable, --nodata and --mask are for a raster, and INPUT is a table.")
+    if options.get("points"):
+        raise InputError("--points goes with a raster. Put all the points in the one table.")
+    return run.input
 
 
 def _observation_keywords(options: dict[str, Any]) -> dict[str, Any]:
@@ -134,8 +175,9 @@ def _observation_keywords(options: dict[str, Any]) -> dict[str, Any]:
 
     options = dict(options)
     observations: list[Any] = []
+    shared = () if _names_points(options) else _ABOUT_POINTS
     about = _settings(
-        options, "points", ("value", "x", "y", "crs", "interpolation", "points_noise")
+        options, "points", (*shared, "points_noise", "points_exposure", "points_trials")
     )
     if (points := options.pop("points")) is not None:
         if "value" not in about:
@@ -171,14 +213,14 @@ def point_lines(attrs: dict[str, Any]) -> list[str]:
     return [line.format_map(attrs)] if "points_used" in attrs else []
 
 
-def solution_lines(attrs: dict[str, Any]) -> list[str]:
+def solution_lines(attrs: dict[str, Any], parts: str = "slices") -> list[str]:
     """Describe a result's model and convergence."""
     from gmrfscale.models.base import load_model
 
     models = json.loads(attrs["model"])
     if isinstance(models, list):
         lines = [
-            f"Model: one for each of {sum(map(bool, models))} slices, in the attribute 'model'"
+            f"Model: one for each of {sum(map(bool, models))} {parts}, in the attribute 'model'"
         ]
     else:
         lines = [f"Model: {load_model(models)!r}"]
@@ -196,8 +238,10 @@ count_options = together(
         type=click.Choice(["gaussian", "poisson", "binomial"]),
         help="For counts or presence. Default: the model's, or gaussian.",
     ),
-    click.option("--exposure", metavar="SIZE", help="Of Poisson counts: a number or a raster."),
-    click.option("--trials", metavar="COUNT", help="Of binomial counts: a number or a raster."),
+    click.option(
+        "--exposure", metavar="SIZE", help="Of Poisson counts: a number, raster or column."
+    ),
+    click.option("--trials", metavar="COUNT", help="Of binomial counts: likewise."),
 )
 method_options = together(
     click.option(
@@ -237,5 +281,10 @@ def summary_lines(attrs: dict[str, Any]) -> list[str]:
 def posterior_options(size: int) -> Decorator:
     """Add the options of a command on posterior draws, with this default for ``--size``."""
     return together(
-        draw_options(size), field_options, observation_options, count_options, method_options
+        draw_options(size),
+        field_options,
+        observation_options,
+        *_TEMPLATE_OPTIONS,
+        count_options,
+        method_options,
     )

@@ -6,7 +6,13 @@ from typing import Any
 import click
 
 import gmrfscale as gs
-from gmrfscale.cli.field_options import count_options, data_options, keywords
+from gmrfscale.cli.field_options import (
+    count_options,
+    data_options,
+    keywords,
+    open_data,
+    station_options,
+)
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
 from gmrfscale.errors import InputError
@@ -18,7 +24,8 @@ _FAMILIES = ["matern", "two-scale", "matern3", "intrinsic1", "intrinsic2"]
 @job_command(
     "fit",
     example="gmrfscale fit scene.tif model.json --plot fit.png\n"
-    "gmrfscale fill scene.tif filled.tif --model model.json",
+    "gmrfscale fill scene.tif filled.tif --model model.json\n"
+    "gmrfscale fit stations.csv model.json --value rain --resolution 1000",
     writes="file",
 )
 @click.option(
@@ -30,13 +37,14 @@ _FAMILIES = ["matern", "two-scale", "matern3", "intrinsic1", "intrinsic2"]
 @click.option("--anisotropy/--no-anisotropy", default=True, help="Fit a ratio and an angle.")
 @data_options
 @count_options
+@station_options
 def command(run: Run, **options: Any) -> Outcome:
-    """Choose a model for a raster, and write it as JSON."""
-
-    options = keywords(options)
-    if run.plot and options["likelihood"] not in (None, "gaussian"):
-        raise InputError("A fit to counts has no picture. Give --plot to gmrfscale fill instead.")
-    raster = run.open()
+    """Fit a model to a raster or to points, and write it as JSON."""
+    raster, options = open_data(run, options), keywords(options)
+    if run.plot and (isinstance(raster, str) or options["likelihood"] not in (None, "gaussian")):
+        raise InputError(
+            "A fit to counts or to points has no picture. Give --plot to gmrfscale validate."
+        )
     model = gs.fit(raster, tile=run.tile, **options)
     # The warnings have been printed already.
     lines = [line for line in str(model).splitlines() if not line.startswith("  warning ")]

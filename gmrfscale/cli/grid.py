@@ -5,7 +5,12 @@ from typing import Any
 import click
 
 import gmrfscale as gs
-from gmrfscale.cli.field_options import grid_options, keywords, point_lines, solution_lines
+from gmrfscale.cli.field_options import (
+    count_options,
+    grid_options,
+    keywords,
+    summary_lines,
+)
 from gmrfscale.cli.options import OutputFile, job_command
 from gmrfscale.cli.run import Outcome, Run
 from gmrfscale.errors import InputError
@@ -21,13 +26,10 @@ _RASTERS = (".tif", ".tiff", ".vrt", ".jp2", ".nc", ".nc4", ".zarr", ".img", ".a
     "gmrfscale grid stations.csv t.nc --value t --like dem.tif --covariates dem.tif\n"
     "gmrfscale grid coarse.tif fine.tif --resolution 30",
 )
-@click.option("--like", metavar="FILE", help="A raster whose grid the output takes.")
-@click.option("--resolution", type=float, help="Or: the pixel size, in the points' units.")
-@click.option(
-    "--bounds", type=float, nargs=4, metavar="W S E N", help="Default: the points' extent and 5%."
-)
 @click.option("--noise", metavar="SD", help="A number, a column, or 'fit'. Default: fit.")
 @grid_options
+@count_options
+@click.option("--integrate", is_flag=True, help="Average over the uncertain parameters.")
 @click.option("--variance/--no-variance", default=True, help="Also write each pixel's variance.")
 @click.option("--max-distance", type=float, metavar="PIXELS", help="Grid only this far from data.")
 @click.option("--at", metavar="FILE", help="Places to predict at, in the form of POINTS.")
@@ -63,8 +65,7 @@ def _sites(at: str | None, predictions: str | None, options: dict[str, Any]) -> 
 
 def _summary(result: Any) -> list[str]:
     attrs = result.attrs
-    lines = point_lines(attrs)
-    lines.append("Grid: {} x {} pixels".format(*result.posterior_mean.shape[-2:]))
-    if isinstance(attrs["noise"], float):
+    lines = ["Grid: {} x {} pixels".format(*result.posterior_mean.shape[-2:])]
+    if isinstance(attrs.get("noise"), float):
         lines.append(f"Noise: {attrs['noise']:.3g}")
-    return lines + solution_lines(attrs)
+    return lines + summary_lines(attrs)

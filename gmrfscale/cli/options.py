@@ -107,6 +107,8 @@ def _is_default(option: click.Parameter, values: dict[str, Any]) -> bool:
     context = click.get_current_context()
     source = context.get_parameter_source(str(option.name))
     default = option.get_default(context)
+    if hasattr(option, "means_default") and option.means_default(values):
+        return True
     return source is click.core.ParameterSource.DEFAULT or values[str(option.name)] == default
 
 

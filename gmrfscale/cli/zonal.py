@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import gmrfscale as gs
-from gmrfscale.cli.field_options import keywords, posterior_options, summary_lines
+from gmrfscale.cli.field_options import keywords, open_data, posterior_options, summary_lines
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
 
@@ -21,6 +21,6 @@ from gmrfscale.cli.run import Outcome, Run
 def command(run: Run, **options: Any) -> Outcome:
     """Tabulate zones' means and totals, with their sd, as CSV or Parquet."""
 
-    table = gs.zonal(run.open(), tile=run.tile, **keywords(options))
+    table = gs.zonal(open_data(run, options), tile=run.tile, **keywords(options))
     counts = f"Zones: {table['zone'].nunique():,}; draws: {options['size']}"
     return Outcome(table, [counts, *summary_lines(table.attrs)])

@@ -13,7 +13,7 @@ import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import InputError
-from gmrfscale.fitting.families import Space, pixel_stretch
+from gmrfscale.fitting.families import Space, ground_stretch, pixel_stretch
 from gmrfscale.fitting.likelihood import Maximiser
 from gmrfscale.fitting.mean import Mean
 from gmrfscale.fitting.selection import FitSettings
@@ -23,13 +23,14 @@ from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.gaussian import Matern
 from gmrfscale.models.likelihoods import CountLikelihood
 from gmrfscale.models.record import FitRecord
-from gmrfscale.observations.counts import counts_of, read_counts, totals, uniform
+from gmrfscale.observations.counts import binned_counts, counts_of, totals, uniform
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.laplace import Cells, CountEvidence
 from gmrfscale.windows import BLOCK, Tiling, Window
 
 MAX_CELLS = 40_000
 _WINDOWS = 4
+_CELLS_A_POINT, _FEWEST_CELLS = 16, 2500
 _CELLS_A_RANGE = 12
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # The planes of a window's sums. Each regressor follows, weighted by the sizes.
@@ -53,6 +54,9 @@ class CountSampler:
         count = max(_WINDOWS, MAX_CELLS // (rows * cols))
         self._slices = richest[:count]
         budget = MAX_CELLS // len(self._slices)
+        if data.indirect:
+            budget = min(budget, max(_CELLS_A_POINT * data.statistics.readings, _FEWEST_CELLS))
+        self._few = data.indirect and data.statistics.readings < budget
         self.widest = max(1, math.isqrt(rows * cols // budget))
         while -(-rows // self.widest) * -(-cols // self.widest) > budget:
             self.widest += 1
@@ -63,7 +67,7 @@ class CountSampler:
         """Return the width of the cells that suit a field of this range."""
         observed = np.array([sums[_OBSERVED] for sums in self._overview])
         # Scattered observations lose little in wide cells, and windows would drop most of them.
-        if observed.sum() < 2 * np.count_nonzero(observed):
+        if self._few or observed.sum() < 2 * np.count_nonzero(observed):
             return self.widest
         return int(np.clip(length // _CELLS_A_RANGE, 1, self.widest))
 
@@ -105,7 +109,7 @@ class CountSampler:
 
 
 def _block_sums(data: ObservedSlice, mean: Mean, step: int, window: Window) -> np.ndarray:
-    counts, sizes = np.nan_to_num(read_counts(data, window))
+    counts, sizes = binned_counts(data, window)
     planes = [counts, sizes, data.domain.read(window), sizes > 0]
     sums = np.concatenate([planes, mean.regressors(data, window) * sizes])
     for axis, length in enumerate(window.shape, 1):
@@ -121,11 +125,13 @@ def fit_counts(
     likelihood, extent = sampler.likelihood, max(grid.shape)
     if fault := uniform(likelihood, *sampler.total):
         raise InputError(
-            f"{fault} in the raster or in one of its slices, so no model can be fitted. Give a "
+            f"{fault} in the data or in one of their slices, so no model can be fitted. Give a "
             "model with a known mean, or fit one to all the slices with shared_model."
         )
     limits = math.log(_SIGMAS[0]), math.log(_SIGMAS[1])
-    space = Space("matern", extent // 4, block=0, stretch=pixel_stretch(grid), amplitudes=limits)
+    points = slices[0].indirect
+    stretch = ground_stretch(grid) if points else pixel_stretch(grid)
+    space = Space("matern", extent // 4, block=0, stretch=stretch, amplitudes=limits)
     step, start = sampler.widest, space.vector(extent / 8)
     while True:
         cells = sampler.cells(step)
@@ -137,7 +143,7 @@ def fit_counts(
         start = np.log([model.sigma, model.range])
         if (step := sampler.step_for(model.range)) > 2 * cells.step / 3:
             break
-    return replace(model, trend=settings.trend)
+    return replace(model, trend=settings.trend or ("constant" if points else None))
 
 
 def _search(
@@ -146,7 +152,8 @@ def _search(
     marginal = CountEvidence(cells, likelihood)
     maximiser = Maximiser(Job(), [[marginal]], _TOLERANCE, nudge=_NUDGE)
     best = maximiser.maximise(maximiser.at(space, [start.clip(*space.bounds)])[0])
-    best = maximiser.with_anisotropy(best) if anisotropy else best
+    if anisotropy and maximiser.suggests_anisotropy(best):
+        best = maximiser.with_anisotropy(best)
     model = cast(Matern, best.space.candidate(best.x).model)
     messages = [] if best.converged else ["The search for the range and sigma stopped short."]
     if model.sigma > 0.9 * _SIGMAS[1]:

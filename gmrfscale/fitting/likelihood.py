@@ -16,6 +16,7 @@ from gmrfscale.solvers.likelihood import Evidence
 from gmrfscale.solvers.patch import Candidate
 
 _FEWEST_FOR_ANISOTROPY = 20
+_PROBE = 0.3
 
 
 class Part(Protocol):
@@ -40,6 +41,12 @@ class Maximum(NamedTuple):
     @property
     def cost(self) -> float:
         return self.penalty - self.log_likelihood
+
+
+def _widened(plain: Maximum) -> Maximum:
+    """Return the same model in the space that has a ratio and an angle."""
+    space = replace(plain.space, anisotropy=True)
+    return plain._replace(space=space, x=np.insert(plain.x, space.turns.start, [0.0, 0.0]))
 
 
 def _evidence(candidates: list[Candidate], part: Part) -> list[Evidence | None]:
@@ -120,11 +127,18 @@ class Maximiser:
         )
         return seen[best.x.tobytes()]._replace(converged=best.converged)
 
+    def suggests_anisotropy(self, plain: Maximum) -> bool:
+        """A score test: whether parabolas through four nearby points promise a worthwhile gain."""
+        start = _widened(plain)
+        steps = _PROBE * np.eye(start.x.size)[start.space.turns]
+        found = self.at(start.space, [*(start.x + steps), *(start.x - steps)])
+        ahead, behind = np.reshape([each.cost - plain.cost for each in found], (2, 2))
+        gains = (ahead - behind) ** 2 / (8 * (ahead + behind).clip(1e-9))
+        return bool(gains.sum() > math.log(plain.count) / 2)
+
     def with_anisotropy(self, plain: Maximum) -> Maximum:
         """Fit a ratio and an angle as well, and keep them if they pay by Schwarz's criterion."""
         if plain.count < _FEWEST_FOR_ANISOTROPY:
             return plain
-        space = replace(plain.space, anisotropy=True)
-        x = np.insert(plain.x, space.turns.start, [0.0, 0.0])
-        stretched = self.maximise(plain._replace(space=space, x=x))
+        stretched = self.maximise(_widened(plain))
         return stretched if plain.cost - stretched.cost > math.log(plain.count) else plain

@@ -20,7 +20,6 @@ from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.gaussian import ProductModel, TwoScale
 from gmrfscale.models.record import FitRecord
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.solvers.likelihood import Evidence
 from gmrfscale.solvers.patch import Candidate
 
 _MOST_SLICES = 8
@@ -70,7 +69,7 @@ class GroupSample:
         return min(part.spacing for part in self.parts), max(part.extent for part in self.parts)
 
     def log_likelihood(self, candidate: Candidate) -> float:
-        return Evidence.total([part.evidence(candidate) for part in self.parts]).log_likelihood()
+        return sum(part.evidence(candidate).log_likelihood() for part in self.parts)
 
     def best(self, settings: FitSettings, stretch: Stretch) -> Maximum:
         """Return the posterior mode of the parameters, under a weak prior."""

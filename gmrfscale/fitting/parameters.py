@@ -144,12 +144,26 @@ def _refine(nodes: np.ndarray, drops: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return cloud, np.exp(between.min() - between)
 
 
-def with_parameters(model: GaussianModel, values: dict[str, float]) -> GaussianModel:
-    """Return the model with these values. A fitted noise travels in its `fit`."""
+def with_parameters(
+    model: GaussianModel, values: dict[str, float], operator: int | None
+) -> GaussianModel:
+    """Return the model with these values. The noise is that of `operator`, or of the pixels."""
     changes: dict[str, Any] = {name: value for name, value in values.items() if name != "noise"}
     if "noise" in values:
-        changes["fit"] = replace(model.record, noise=values["noise"])
+        record = model.record
+        if operator is not None:
+            noises = (record.observation_noise or {}) | {str(operator): values["noise"]}
+            record = replace(record, observation_noise=noises)
+        if operator is None or (operator == 0 and record.noise == fitted_noise(model, 0)):
+            record = replace(record, noise=values["noise"])
+        changes["fit"] = record
     return replace(model, **changes)
+
+
+def fitted_noise(model: GaussianModel, operator: int | None) -> float:
+    """Return the noise in a model's record, for an observation operator or for the pixels."""
+    others = model.record.observation_noise or {}
+    return (model.record.noise if operator is None else others.get(str(operator))) or 0.0
 
 
 @dataclass(frozen=True)
@@ -158,14 +172,17 @@ class Parameters:
 
     model: GaussianModel
     medians: dict[str, float]
+    operator: int | None
 
     @classmethod
-    def of(cls, model: GaussianModel, side: int, scale: float, fit_noise: bool) -> "Parameters":
+    def of(
+        cls, model: GaussianModel, side: int, scale: float, fit_noise: bool, operator: int | None
+    ) -> "Parameters":
         """`side` is the raster's longer one, and `scale` the likely sd of the field."""
         medians = {"range": side / 4, "long_range": side / 4, "short_range": _SHORT_RANGE}
         medians |= {"sigma": scale, "noise": scale / 10}
         names = [name for name in _NAMES if hasattr(model, name)] + ["noise"] * fit_noise
-        return cls(model, {name: medians[name] for name in names})
+        return cls(model, {name: medians[name] for name in names}, operator)
 
     def _values(self, point: np.ndarray) -> dict[str, float]:
         return dict(zip(self.medians, map(math.exp, point), strict=True))
@@ -176,12 +193,14 @@ class Parameters:
 
         def log_density(point: np.ndarray) -> float:
             try:
-                fit = log_likelihood(with_parameters(self.model, self._values(point)))
+                fit = log_likelihood(
+                    with_parameters(self.model, self._values(point), self.operator)
+                )
             except SingularError:
                 return _IMPOSSIBLE
             return fit - float(((point - centre) ** 2).sum()) / (2 * PRIOR_SD**2)
 
-        given = vars(self.model) | {"noise": self.model.record.noise}
+        given = vars(self.model) | {"noise": fitted_noise(self.model, self.operator)}
         start = np.log([given[name] or median for name, median in self.medians.items()])
         bounds = centre[:, None] + _SEARCHED_SDS * PRIOR_SD * np.array([-1, 1])
         design = explore(log_density, start, bounds, 2 * PRIOR_SD)

@@ -11,7 +11,7 @@ from gmrfscale.engine.sources import Constant
 from gmrfscale.fitting.counts import fit_counts
 from gmrfscale.fitting.groups import Fittable
 from gmrfscale.fitting.linear import GroupSample, fit_groups, fit_noise
-from gmrfscale.fitting.selection import FitSettings, fit_pixels
+from gmrfscale.fitting.selection import FitSettings, fit_pixels, map_units
 from gmrfscale.io.grid import Grid
 from gmrfscale.models.base import load_model
 from gmrfscale.models.field import GaussianModel
@@ -83,7 +83,8 @@ class Prior:
                 ]
                 model = fit_pixels(job, pixels, self.grid, self.settings)
             names = list(self.covariate_names) or None
-            return replace(model, fit=replace(model.record, log=log, covariates=names)).to_dict()
+            record = replace(model.record, log=log, covariates=names, **map_units(self.grid))
+            return replace(model, fit=record).to_dict()
 
         return cast(GaussianModel, load_model(job.once("model", fitted)))
 

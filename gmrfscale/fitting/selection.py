@@ -104,7 +104,6 @@ def fit_pixels(
         warnings=choice.record.warnings or at_bounds(choice.space, choice.x),
         observations=sum(counts),
         noise=noise if settings.fit_noise else None,
-        **map_units(grid),
     )
     trend = settings.trend
     if trend is None and len(slices) > 1 and model.flat_degree < 0:

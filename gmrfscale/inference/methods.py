@@ -30,7 +30,7 @@ from gmrfscale.tiled.layout import DEFAULT_TILE, Layout
 from gmrfscale.windows import BLOCK, Tiling
 
 # Only for the plan: how many solves an iteration or a design is likely to take.
-_NEWTON_SOLVES, _REWEIGHTING_SOLVES, _DESIGN_SOLVES = 7, 20, 15
+NEWTON_SOLVES, _REWEIGHTING_SOLVES, _DESIGN_SOLVES = 7, 20, 15
 _FIT_PASSES, _SEARCH_TASKS, _SEARCH_BYTES = 25, 400, 150 << 20
 
 
@@ -59,10 +59,12 @@ class Answer(NamedTuple):
     estimates: list[Estimate | None]
 
 
-def start(request: Request, plan_for: Callable[[int], Plan], default: int) -> Planned:
+def start(
+    request: Request, plan_for: Callable[[int], Plan], default: int, fits: int = 1
+) -> Planned:
     """Start the job, with the passes that read, summarise and fit added to the method's own."""
     job, count = start_job(request.verb, lazy=request.data.raster.lazy), request.data.count
-    fits = 0 if request.prior.model else 1 if request.method.shared_model else count
+    fits *= 0 if request.prior.model else 1 if request.method.shared_model else count
 
     def whole(tile: int) -> Plan:
         plan = plan_for(tile)
@@ -71,8 +73,11 @@ def start(request: Request, plan_for: Callable[[int], Plan], default: int) -> Pl
     return Planned(request, job, choose_plan(job, whole, request.method.tile, default).tile)
 
 
-def start_solves(request: Request, solves: int = 1, draws: int = 0) -> Planned:
-    """Start a job of `solves` direct solves a slice, each with `draws` right-hand sides."""
+def start_solves(request: Request, solves: int = 1, draws: int = 0, fits: int = 1) -> Planned:
+    """Start a job of `solves` direct solves a slice, each with `draws` right-hand sides.
+
+    Without a model, it makes `fits` fits a slice.
+    """
     data = request.data
     width = max(draws, 4 + len(data.covariate_names)) + len(data.linear.constraints)
 
@@ -81,9 +86,8 @@ def start_solves(request: Request, solves: int = 1, draws: int = 0) -> Planned:
         return layout.plan(tile, right_hand_sides=width, solves=solves, slices=data.count)
 
     # Wide observations make wide interfaces, so that large tiles cost memory and save no time.
-    return start(
-        request, plan_for, DEFAULT_TILE if data.reach < 4 else 128 if data.reach < 8 else 64
-    )
+    default = DEFAULT_TILE if data.reach < 4 else 128 if data.reach < 8 else 64
+    return start(request, plan_for, default, fits)
 
 
 def _start_gibbs(request: Request) -> tuple[Planned, Gibbs]:
@@ -102,7 +106,7 @@ def plan_moments(request: Request) -> tuple[Planned, Estimator]:
         planned = start_solves(request, _REWEIGHTING_SOLVES)
         edges = Edges(request.edges, request.data.fit_noise, planned.tile, method.variance)
         return planned, Estimator(edges.choose, edges.solve)
-    solves = (_NEWTON_SOLVES if request.likelihood else 1) * _DESIGN_SOLVES**method.integrate
+    solves = (NEWTON_SOLVES if request.likelihood else 1) * _DESIGN_SOLVES**method.integrate
     planned = start_solves(request, solves)
     single: Exact | Laplace = Exact(prior, planned.tile, method.variance or method.integrate)
     single = Laplace(prior, planned.tile) if request.likelihood else single

@@ -33,15 +33,18 @@ def report(model: Model, solutions: list[Solution], **more: Any) -> dict[str, An
     return result
 
 
-def announce(operation: str, estimates: list[Estimate | None], *, fitted: bool) -> dict[str, Any]:
+def announce(
+    operation: str, estimates: list[Estimate | None], *, fitted: bool, part: str = "slice"
+) -> dict[str, Any]:
     """Give the reports' warnings, and return them all as flat attributes.
 
     What differs between slices becomes a JSON list with one entry a slice, null for an empty one.
+    `part` is what the warnings call a slice.
     """
     reports = [estimate.report if estimate else None for estimate in estimates]
     present = [each for each in reports if each]
-    _warn([each["unconverged"] if each else [] for each in reports], ConvergenceWarning)
-    _warn([_warnings(each, fitted) if each else [] for each in reports], GmrfWarning)
+    _warn([each["unconverged"] if each else [] for each in reports], ConvergenceWarning, part)
+    _warn([_warnings(each, fitted) if each else [] for each in reports], GmrfWarning, part)
     attrs: dict[str, Any] = {
         "gmrfscale_operation": operation,
         "gmrfscale_version": __version__,
@@ -67,17 +70,17 @@ def _warnings(report: dict[str, Any], fitted: bool) -> list[str]:
     return [*from_fit, *report["warnings"]]
 
 
-def _warn(by_slice: list[list[str]], category: type[Warning]) -> None:
+def _warn(by_slice: list[list[str]], category: type[Warning], part: str) -> None:
     slices: dict[str, list[int]] = {}
     for number, messages in enumerate(by_slice):
         for message in messages:
             slices.setdefault(message, []).append(number)
     for message, numbers in list(slices.items())[:_MOST_WARNINGS]:
         others = f" and {len(numbers) - 1} more" if len(numbers) > 1 else ""
-        where = f"Slice {numbers[0]}{others}: " if len(by_slice) > 1 else ""
+        where = f"{part.title()} {numbers[0]}{others}: " if len(by_slice) > 1 else ""
         warnings.warn(where + message, category, stacklevel=4)
     if len(slices) > _MOST_WARNINGS:
         more = len(slices) - _MOST_WARNINGS
         warnings.warn(
-            f"There are {more} more such warnings on other slices.", category, stacklevel=4
+            f"There are {more} more such warnings on other {part}s.", category, stacklevel=4
         )

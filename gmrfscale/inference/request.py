@@ -1,4 +1,4 @@
-"""One call's question: the data, the prior, the likelihood and the method, already checked."""
+"""A checked request: the data, the prior, the likelihood and the method of one call."""
 
 from dataclasses import dataclass
 
@@ -43,7 +43,8 @@ class Request:
     @property
     def reach(self) -> int:
         """How many rows or columns apart two pixels that the posterior couples can be."""
-        fitted = _GRIDDED_REACH if self.data.blank else _FITTED_REACH
+        smooth = not self.data.blank or self.prior.settings.family == "matern3"
+        fitted = _FITTED_REACH if smooth else _GRIDDED_REACH
         return max(self.prior.model.reach if self.prior.model else fitted, self.data.reach)
 
     def stage(self, job: Job) -> list[ObservedSlice]:

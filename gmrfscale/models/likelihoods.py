@@ -5,14 +5,17 @@ A pixel has a count y and a size n, which is its exposure or its number of trial
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 from scipy.special import expit, gammaln
 
+from gmrfscale.errors import InputError
 from gmrfscale.models.links import LOG, LOGIT, Link
 
 # A floor on the curvature shortens a Newton step and leaves the mode where it is.
 _LEAST_WEIGHT = 1e-10
+_LARGEST_MEAN = 1e15
 
 
 class CountLikelihood(ABC):
@@ -36,8 +39,44 @@ class CountLikelihood(ABC):
         """Return the logarithm of each count's probability."""
 
     @abstractmethod
+    def draw(self, rng: np.random.Generator, sizes: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        """Return a random count for each latent value."""
+
+    @abstractmethod
+    def dispersion(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Return a unit count's expected variance, given its rate's mean and variance."""
+
+    @abstractmethod
     def step(self, latent: np.ndarray, target: np.ndarray) -> np.ndarray:
         """Return where to expand next, after a Newton step from `latent` led to `target`."""
+
+    def faults(self, counts: np.ndarray, sizes: np.ndarray) -> list[int]:
+        """Count the observations that are impossible in each of the ways that `refuse` names."""
+        bounded = self.size_name == "trials"
+        marks = [
+            (counts < 0) | (counts != counts.round()),
+            ~(np.isfinite(sizes) & (sizes >= 0)),
+            counts > sizes if bounded else (counts > 0) & (sizes == 0),
+            bounded & (sizes != sizes.round()),
+        ]
+        return [int(np.count_nonzero(mark)) for mark in marks]
+
+    def refuse(self, faults: Iterable[float], places: str) -> None:
+        """Raise an error for the first kind of `faults` that any pixels or points have."""
+        messages = (
+            "Counts must be whole numbers, zero or more, and {count:,} are not. Give the counts "
+            "themselves, not rates or shares, with their {name}; and check the nodata value.",
+            "The {name} is missing or negative at {count:,} observed {places}. Give each its "
+            "{name}, or leave those {places} out.",
+            "At {count:,} {places} the count is more than its {name} can give. Check the {name} "
+            "(1 by default), or leave those {places} out.",
+            "The trials must be whole numbers, and {count:,} are not.",
+        )
+        for count, message in zip(faults, messages, strict=True):
+            if count:
+                raise InputError(
+                    message.format(count=int(count), name=self.size_name, places=places)
+                )
 
     def start(self, counts: np.ndarray, sizes: np.ndarray, level: float) -> np.ndarray:
         """Return each count's own latent value, shrunk to `level` by one unit of information."""
@@ -77,6 +116,12 @@ class Poisson(CountLikelihood):
     def step(self, latent: np.ndarray, target: np.ndarray) -> np.ndarray:
         return np.minimum(target, _damped(latent, target))
 
+    def draw(self, rng: np.random.Generator, sizes: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        return rng.poisson((sizes * self.link.inverse(latent)).clip(max=_LARGEST_MEAN))
+
+    def dispersion(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return mean
+
 
 class Binomial(CountLikelihood):
     """y is the number of successes in n trials, each with the probability 1 / (1 + exp(-x))."""
@@ -95,6 +140,12 @@ class Binomial(CountLikelihood):
 
     def step(self, latent: np.ndarray, target: np.ndarray) -> np.ndarray:
         return np.where((target - latent) * latent > 0, target, _damped(latent, target))
+
+    def draw(self, rng: np.random.Generator, sizes: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        return rng.binomial(sizes.astype(np.int64), expit(latent))
+
+    def dispersion(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return mean * (1 - mean) - variance
 
 
 LIKELIHOODS: dict[str, CountLikelihood] = {"poisson": Poisson(), "binomial": Binomial()}

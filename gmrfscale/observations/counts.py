@@ -1,5 +1,6 @@
 """Counts with their exposures or trials: checking them, and reading them by window."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -84,22 +85,20 @@ def _sizes(name: str, given: Any, raster: Raster) -> Any:
     return aligned_slices(given, raster, f"The {name} raster")
 
 
+def binned_counts(data: ObservedSlice, window: Window) -> np.ndarray:
+    """Return a window's counts and sizes, with those of points added to their nearest pixels."""
+    sums = np.nan_to_num(read_counts(data, window))
+    for operator in data.operators:
+        for part, pixels, *found in data.anchored(operator, window):
+            added = [np.bincount(pixels, each, math.prod(part.shape)) for each in found]
+            sums[(..., *part.within(window))] += np.reshape(added, (2, *part.shape))
+    return sums
+
+
 def totals(job: Job, data: ObservedSlice) -> np.ndarray:
     """Return the sum of the counts and that of the sizes, and refuse impossible ones."""
-    name = counts_of(data).likelihood.size_name
     found = job.fold("totals", partial(_tally, data), block_windows(data.shape), add, batch=4)
-    messages = (
-        "Counts must be whole numbers, zero or more, and {count:,} are not. Give the counts "
-        "themselves, not rates or shares, with their {name}; and check the nodata value.",
-        "The {name} raster is missing or negative at {count:,} observed pixels. Give each its "
-        "{name}, or mask those pixels.",
-        "At {count:,} pixels the count is more than its {name} can give. Check the {name} "
-        "(1 by default), or mask those pixels.",
-        "The trials must be whole numbers, and {count:,} are not.",
-    )
-    for count, message in zip(found[2:], messages, strict=True):
-        if count:
-            raise InputError(message.format(count=int(count), name=name))
+    counts_of(data).likelihood.refuse(found[2:], "pixels")
     return found[:2]
 
 
@@ -107,15 +106,8 @@ def _tally(data: ObservedSlice, window: Window) -> np.ndarray:
     source = counts_of(data)
     counts, sizes = source.given(window)
     given = np.isfinite(counts) & data.domain.read(window)
-    counts, sizes = counts[given], sizes[given]
-    bounded = source.likelihood.size_name == "trials"
-    faults = [
-        (counts < 0) | (counts != counts.round()),
-        ~(np.isfinite(sizes) & (sizes >= 0)),
-        counts > sizes if bounded else (counts > 0) & (sizes == 0),
-        bounded & (sizes != sizes.round()),
-    ]
-    return np.array([counts.sum(), sizes.sum(), *map(np.count_nonzero, faults)])
+    faults = source.likelihood.faults(counts[given], sizes[given])
+    return np.array([*binned_counts(data, window).sum(axis=(1, 2)), *faults])
 
 
 def uniform(likelihood: CountLikelihood, count: float, size: float) -> str | None:

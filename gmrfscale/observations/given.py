@@ -1,4 +1,4 @@
-"""What a user may know about a field besides the pixels of its raster."""
+"""The public classes of observations other than pixels: points, averages and constraints."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -40,6 +40,8 @@ class Points:
         longitude and latitude, or else the raster's.
     interpolation
         A point reads the four pixels around it ("bilinear") or the one it is in ("nearest").
+    exposure, trials
+        For counts, in place of `noise`: a number or a column, 1 by default. See `fill`.
 
     Examples
     --------
@@ -58,11 +60,19 @@ class Points:
     y: str | None = None
     crs: CrsLike | None = None
     interpolation: str = "bilinear"
+    exposure: float | str | None = None
+    trials: float | str | None = None
 
     def __post_init__(self) -> None:
         check_choice("interpolation", self.interpolation, INTERPOLATIONS)
         if not isinstance(self.noise, str):
             check_number("noise (unless it names a column)", self.noise, least=0)
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that hold the noise, the exposure or the trials."""
+        given = (None if wants_fit(self.noise) else self.noise, self.exposure, self.trials)
+        return [each for each in given if isinstance(each, str)]
 
     def __repr__(self) -> str:
         return f"Points(value={self.value!r}, noise={self.noise!r})"
@@ -140,3 +150,4 @@ class Constraint:
 
 
 Observation: TypeAlias = Points | Averages | Constraint
+DataLike: TypeAlias = RasterLike | TableLike | Points | Averages

@@ -6,12 +6,13 @@ from typing import Any, cast
 
 import dask.array
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gmrfscale.errors import InputError, check_number
 from gmrfscale.io.cf import pick_variable, raster_names
 from gmrfscale.io.grid import Grid
-from gmrfscale.io.paths import is_path
+from gmrfscale.io.paths import Location, is_path
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.io.read import find_variable
 from gmrfscale.io.tables import PointTable
@@ -21,7 +22,19 @@ from gmrfscale.observations.points import read_column
 MAX_PIXELS = 10**10
 _IN_MEMORY_PIXELS = 1 << 22
 _MARGIN = 0.05
+_TABLES = (".csv", ".tsv", ".parquet", ".geoparquet", ".shp", ".geojson", ".gpkg", ".fgb")
 _DEFAULT_SIDE = 500
+
+
+def is_table(source: object) -> bool:
+    """Return whether a verb's data are points or averages, and not a raster."""
+    if is_path(source) and Location.of(source).suffix in _TABLES:  # type: ignore[arg-type]
+        try:
+            # GDAL reads a table that lists every pixel of a grid as a raster.
+            as_raster(source)
+        except InputError:
+            return Location.of(source).exists()  # type: ignore[arg-type]
+    return isinstance(source, pd.DataFrame | Points | Averages)
 
 
 def open_source(points: Any, given: dict[str, Any]) -> Points | Averages:

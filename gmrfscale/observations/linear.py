@@ -1,4 +1,4 @@
-"""A call's linear observations, checked against its raster and then staged for its slices."""
+"""Points, averages and constraints, checked against a raster's grid and staged for its slices."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from gmrfscale.errors import InputError, check_number, unboxed
 from gmrfscale.io.align import align, domain_mask
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.io.vectors import is_vector
+from gmrfscale.models.likelihoods import CountLikelihood
 from gmrfscale.observations.averages import AverageOperator, CellAxis, block_axes
 from gmrfscale.observations.given import Averages, Constraint, Points, wants_fit
 from gmrfscale.observations.points import PlacedPoints, PointOperator, read_column
@@ -108,12 +109,18 @@ class LinearObservations:
     constraints: tuple[tuple[Constraint, Any], ...] = ()
 
     @classmethod
-    def of(cls, observations: Sequence[object], raster: Raster, log: bool) -> "LinearObservations":
+    def of(
+        cls,
+        observations: Sequence[object],
+        raster: Raster,
+        log: bool,
+        counts: CountLikelihood | None,
+    ) -> "LinearObservations":
         operators: list[PlacedAverages | list[PlacedPoints]] = []
         constraints: list[tuple[Constraint, Any]] = []
         for given in observations:
             if isinstance(given, Points):
-                operators.append(_stations(given, raster, log))
+                operators.append(_stations(given, raster, log, counts))
             elif not isinstance(given, Averages | Constraint):
                 raise InputError(
                     "observations must be a list of Points, Averages and Constraint objects, not "
@@ -179,7 +186,9 @@ def _weight_sums(weights: Source, domain: Source, window: Window) -> np.ndarray:
     return np.array([inside.sum(axis=1), np.abs(inside).sum(axis=1)])
 
 
-def _stations(given: Points, raster: Raster, log: bool) -> list[PlacedPoints]:
+def _stations(
+    given: Points, raster: Raster, log: bool, counts: CountLikelihood | None
+) -> list[PlacedPoints]:
     columns: list[Any] = (
         list(given.value) if isinstance(given.value, list | tuple) else [given.value]
     )
@@ -190,7 +199,7 @@ def _stations(given: Points, raster: Raster, log: bool) -> list[PlacedPoints]:
         )
     result = []
     for column in columns:
-        result.append(PlacedPoints.of(given, read_column(given, column), raster.grid, log))
+        result.append(PlacedPoints.of(given, read_column(given, column), raster.grid, log, counts))
         result[-1].warn(column)
     return result
 

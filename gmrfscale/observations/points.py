@@ -16,9 +16,10 @@ import scipy.sparse as sp
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Constant
 from gmrfscale.engine.store import Store
-from gmrfscale.errors import GmrfWarning, InputError
+from gmrfscale.errors import GmrfWarning, InputError, check_number, unboxed
 from gmrfscale.io.grid import Grid
 from gmrfscale.io.tables import PointTable, locate_points, read_points
+from gmrfscale.models.likelihoods import LIKELIHOODS, CountLikelihood
 from gmrfscale.observations.given import Points, wants_fit
 from gmrfscale.solvers.system import Readings
 from gmrfscale.windows import Shape, Tiling, Window
@@ -67,6 +68,7 @@ class PointOperator:
     """The observation operator of points. `noise` is their median sd, for reports.
 
     A bucket's record holds their rows, columns, values, known noise and numbers, sorted by row.
+    For `counts`, the exposure or trials replace the noise there, and the precision in `readings`.
     """
 
     store: Store
@@ -77,6 +79,7 @@ class PointOperator:
     fit_noise: bool
     rows: Rows
     noise: Constant
+    counts: bool
     fitted: float = 0.0
 
     @property
@@ -115,7 +118,7 @@ class PointOperator:
         operator = sp.csr_array((weights.ravel(), pixels.ravel(), starts), (len(rows), domain.size))
         operator.eliminate_zeros()
         with np.errstate(divide="ignore", over="ignore"):
-            precision = 1 / (known**2 + self.fitted**2)
+            precision = known if self.counts else 1 / (known**2 + self.fitted**2)
         anchors = nearest(rows) * window.shape[1] + nearest(cols)
         return Readings(operator, values[None], precision, anchors, numbers.astype(np.int64))
 
@@ -129,17 +132,23 @@ class PlacedPoints:
     wrap: bool
     bilinear: bool
     fit_noise: bool
+    counts: bool
     rows: Rows
+    table: PointTable
 
     @classmethod
-    def of(cls, given: Points, table: PointTable, grid: Grid, log: bool) -> "PlacedPoints":
+    def of(
+        cls, given: Points, table: PointTable, grid: Grid, log: bool, counts: CountLikelihood | None
+    ) -> "PlacedPoints":
         rows, cols, inside = locate_points(table, grid)
         rows, cols, values = rows[inside], cols[inside], table.values[inside]
         if given.interpolation == "nearest":
             rows, cols = np.floor(rows + 0.5), np.floor(cols + 0.5)
         # A point at a pixel's centre must not touch the next pixel through rounding error.
         rows, cols = onto_lattice(rows.round(9), cols.round(9), grid.shape, grid.wraps)
-        known = _known_noise(given, table)[inside]
+        known = _noise_or_sizes(given, table, counts)[inside]
+        if counts:
+            counts.refuse(counts.faults(values, known), "points")
         if faulty := np.count_nonzero(~(known >= 0)):
             raise InputError(
                 f"The column {given.noise!r} is empty or negative for {faulty:,} points. It is a "
@@ -151,13 +160,19 @@ class PlacedPoints:
                 "negative. Leave those cells empty, or leave the transform out."
             )
         points = [rows, cols, np.log(values) if log else values, known, np.flatnonzero(inside)]
+        # With no exposure or no trial, a point has no value.
+        placed = np.array(points, float)[:, known > 0 if counts else slice(None)]
+        if not (count := placed.shape[1]):
+            raise InputError("No point on the grid has any exposure or trials. Check that column.")
         return cls(
-            np.array(points, float),
+            placed,
             grid.shape,
             grid.wraps,
             given.interpolation == "bilinear",
-            wants_fit(given.noise),
-            Rows(values.size, int(np.count_nonzero(~inside)), table.skipped),
+            wants_fit(given.noise) and not counts,
+            counts is not None,
+            Rows(count, int(np.count_nonzero(~inside)), table.skipped + values.size - count),
+            table,
         )
 
     def warn(self, value: str) -> None:
@@ -177,9 +192,8 @@ class PlacedPoints:
         folder = job.key(name)
         job.once(name, partial(self._write, job.store, folder, buckets))
         noise = Constant(float(np.median(self.points[3])))
-        return PointOperator(
-            job.store, folder, buckets, self.wrap, self.bilinear, self.fit_noise, self.rows, noise
-        )
+        form = self.wrap, self.bilinear, self.fit_noise
+        return PointOperator(job.store, folder, buckets, *form, self.rows, noise, self.counts)
 
     def _write(self, store: Store, folder: str, buckets: Tiling) -> None:
         down, across = (self.points[:2] // buckets.size).astype(int)
@@ -191,20 +205,30 @@ class PlacedPoints:
         store.save(f"{folder}/groups", _groups(self.points))
 
 
-def _known_noise(given: Points, table: PointTable) -> np.ndarray:
-    if isinstance(given.noise, str) and not wants_fit(given.noise):
-        return table.columns[given.noise]
-    return np.full(len(table.values), 0.0 if wants_fit(given.noise) else given.noise)
+def _noise_or_sizes(given: Points, table: PointTable, counts: CountLikelihood | None) -> np.ndarray:
+    """Return each point's known noise, or for counts its exposure or trials."""
+    for each in LIKELIHOODS.values():
+        if each is not counts and getattr(given, each.size_name) is not None:
+            raise InputError(f"The points' {each.size_name} needs likelihood={each.name!r}.")
+    known = 0.0 if wants_fit(given.noise) else given.noise
+    if counts:
+        if known:
+            raise InputError(
+                f"The points' noise cannot be combined with likelihood={counts.name!r}. Give "
+                f"their {counts.size_name} in its place."
+            )
+        if not isinstance(known := unboxed(getattr(given, counts.size_name)), str):
+            name = f"The points' {counts.size_name} (unless it names a column)"
+            known = check_number(name, 1 if known is None else known, above=0)
+    return table.columns[known] if isinstance(known, str) else np.full(len(table.values), known)
 
 
 def read_column(given: Points, value: str) -> PointTable:
-    """Read one column of measurements, with the column of their noise if there is one."""
+    """Read one column of measurements, with any column of their noise, exposure or trials."""
     if isinstance(given.table, PointTable):
         return given.table
-    named = isinstance(given.noise, str) and not wants_fit(given.noise)
-    columns = [str(given.noise)] if named else []
     return read_points(
-        given.table, value=value, x=given.x, y=given.y, crs=given.crs, columns=columns
+        given.table, value=value, x=given.x, y=given.y, crs=given.crs, columns=given.columns
     )
 
 

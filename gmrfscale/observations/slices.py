@@ -26,7 +26,7 @@ class ObservationOperator(Protocol):
         """How many rows or columns apart the pixels of one observation can be."""
 
     def readings(self, window: Window, domain: np.ndarray) -> Readings:
-        """Return the observations that lie wholly inside a window, as one column."""
+        """Return the observations that lie wholly inside a window."""
 
 
 class Pixels(NamedTuple):
@@ -106,8 +106,8 @@ class ObservedSlice:
 
     def anchored(
         self, operator: ObservationOperator, window: Window
-    ) -> Iterator[tuple[Window, np.ndarray, np.ndarray]]:
-        """Yield parts of a window, with the flat pixels and the values of the readings in each."""
+    ) -> Iterator[tuple[Window, np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield parts of a window, with the flat pixel, value and precision of each observation."""
         # In parts, as the operator of a wide kernel takes a kilobyte for each pixel.
         for part in window.parts(max(64, 1024 // (operator.reach + 1))):
             around = part.grow(operator.reach, self.shape, self.wrap)
@@ -115,7 +115,8 @@ class ObservedSlice:
             number[part.within(around)] = np.arange(math.prod(part.shape)).reshape(part.shape)
             found = operator.readings(around, self.domain.read(around))
             pixels = number.ravel()[found.anchors]
-            yield part, pixels[pixels >= 0], found.values[0, pixels >= 0]
+            own = pixels >= 0
+            yield part, pixels[own], found.values[0, own], found.precision[own]
 
     def distances(self, window: Window, most: int) -> np.ndarray:
         """Return each pixel's distance from the nearest observation, exact up to `most`."""
@@ -130,7 +131,7 @@ class ObservedSlice:
         """Mark the pixels that hold the slice's own data, or with `others` any observation."""
         marks = self.read(window).precision > 0
         for operator in self.operators if others else self.operators[: self.indirect]:
-            for part, pixels, _ in self.anchored(operator, window):
+            for part, pixels, *_ in self.anchored(operator, window):
                 marks[part.within(window)].flat[pixels] = True
         return marks
 
@@ -164,25 +165,27 @@ def _block(data: ObservedSlice, window: Window) -> dict[str, Any]:
     given = np.isfinite(raw) & domain
     samples = [values[observed]]
     for operator in data.operators:
-        samples.append(np.concatenate([found for *_, found in data.anchored(operator, window)]))
-    layers = [np.concatenate(samples)]
+        samples.append(
+            np.concatenate([found for _, _, found, _ in data.anchored(operator, window)])
+        )
+    series = [np.concatenate(samples)]
     if data.covariates is not None:
-        layers += list(data.covariates.read(window)[:, domain])
+        series += list(data.covariates.read(window)[:, domain])
     sums = [
         np.count_nonzero(domain),
         samples[0].size,
-        layers[0].size - samples[0].size,
-        layers[0].sum(),
+        series[0].size - samples[0].size,
+        series[0].sum(),
         np.count_nonzero(given & ~(data.noise.read(window) >= 0)),
         np.count_nonzero(given & (raw <= 0)) if data.log else 0,
-        np.count_nonzero(np.isnan(layers[1:]).any(axis=0)),
+        np.count_nonzero(np.isnan(series[1:]).any(axis=0)),
     ]
     corner = np.array([window.top, window.left])
     return {
         "sums": np.array(sums, float),
         "by_operator": np.array([sample.size for sample in samples[1:]], int),
-        "low": np.array([layer.min(initial=np.inf) for layer in layers], float),
-        "high": np.array([layer.max(initial=-np.inf) for layer in layers], float),
+        "low": np.array([each.min(initial=np.inf) for each in series], float),
+        "high": np.array([each.max(initial=-np.inf) for each in series], float),
         "observed": _frame(_row_ends(observed) + corner),
         "domain": _frame(_row_ends(domain) + corner),
     }

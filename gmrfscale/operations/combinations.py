@@ -13,11 +13,13 @@ from gmrfscale.observations.given import Averages, Constraint
 from gmrfscale.operations.options import Options
 
 _CHAINS = 'Choose method="gibbs" or "block-gibbs"'
+_POINT_OPTIONS = ("like", "resolution", "bounds", "x", "y", "crs", "interpolation")
 _LEAVE = "Leave one of them out."
 
 # A trait, the traits that it cannot be combined with, and what to say besides.
 CONFLICTS = (
-    ("counts", ("noise", "log", "observations", "psf", "criterion", "family", "method"), _LEAVE),
+    ("counts", ("noise", "log", "psf", "criterion", "family", "method"), _LEAVE),
+    ("counts", ("averages", "constraint"), "Counts can be given as pixels and as Points."),
     (
         "edges",
         ("counts", "trend", "covariates", "log", "observations", "psf", "integrate", "method"),
@@ -37,7 +39,22 @@ CONFLICTS = (
         "A blur, an average or a total of values is not one of their logarithms. Leave the log "
         "transform out.",
     ),
-    ("integrate", ("observations", "psf"), _LEAVE),
+    (
+        "integrated Intrinsic",
+        ("points", "observations", "psf"),
+        "Their likelihood needs a covariance. Use a Matern or TwoScale model.",
+    ),
+    (
+        "points",
+        ("psf", "reference"),
+        "That option is for a raster.",
+    ),
+    (
+        "points",
+        ("pixel criterion", "intrinsic family"),
+        "They are fitted by the likelihood of a matern, matern3 or two-scale model.",
+    ),
+    ("validate", ("edges", "averages"), "It scores Gaussian fields at pixels or points."),
     (
         "like",
         ("resolution", "bounds"),
@@ -57,6 +74,10 @@ NEEDS = (
         "its standard deviation, or 'fit'.",
     ),
     *(
+        (name, ("points",), f"{name} is for a table of points, whose column value= names.")
+        for name in (*_POINT_OPTIONS, "folds")
+    ),
+    *(
         (name, needed, f"{name} is for Markov chains, and this answer needs none. {_CHAINS}.")
         for name, needed in (("sweeps", ("method", "edge draws")), ("chains", ("method",)))
     ),
@@ -67,14 +88,22 @@ _NAMES = {
     "constraint": "a Constraint",
     "averages": "Averages",
     "criterion": "method",
+    "pixel criterion": "this method",
+    "intrinsic family": "an intrinsic family",
+    "integrated Intrinsic": "integrate for an Intrinsic model",
+    "points": "points or averages as the data",
 }
 
 
-def traits(options: Options, *, points: bool) -> set[str]:
+def traits(verb: str, options: Options, *, points: bool) -> set[str]:
     """Return the traits of options whose model is loaded, and whose defaults are settled."""
     linear = [options.raster, *options.listed]
     derived = {
+        verb: True,
         "points": points,
+        "integrated Intrinsic": options.integrate and isinstance(options.model, Intrinsic),
+        "pixel criterion": options.criterion not in (None, "likelihood"),
+        "intrinsic family": str(options.family).startswith("intrinsic"),
         "counts": options.likelihood in LIKELIHOODS,
         str(options.likelihood): True,
         "edges": isinstance(options.model, GemanMcClure),
@@ -86,9 +115,9 @@ def traits(options: Options, *, points: bool) -> set[str]:
     return options.given | {name for name, present in derived.items() if present}
 
 
-def check_combination(options: Options, *, points: bool) -> None:
+def check_combination(verb: str, options: Options, *, points: bool) -> None:
     """Refuse options that do not combine. `points` says that they stand in for the raster."""
-    present = traits(options, points=points)
+    present = traits(verb, options, points=points)
     names = _NAMES | {"counts": f"likelihood={options.likelihood!r}"}
     names["method"] = f"method={options.method!r}"
     for trait, others, remedy in CONFLICTS:

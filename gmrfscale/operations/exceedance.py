@@ -8,6 +8,7 @@ import xarray as xr
 
 from gmrfscale.aliases import (
     Covariates,
+    CrsLike,
     MaskLike,
     MatrixLike,
     ModelLike,
@@ -17,7 +18,7 @@ from gmrfscale.aliases import (
 from gmrfscale.errors import InputError, check_count, check_number
 from gmrfscale.inference.draws import exceeding
 from gmrfscale.inference.methods import plan_draws
-from gmrfscale.observations.given import Observation
+from gmrfscale.observations.given import DataLike, Observation
 from gmrfscale.operations.options import NO_NOISE, Options
 from gmrfscale.operations.request import make_request
 from gmrfscale.operations.results import attributes, stack
@@ -26,7 +27,7 @@ MAX_THRESHOLDS = 64
 
 
 def exceedance(
-    raster: RasterLike,
+    raster: DataLike,
     model: ModelLike | None = None,
     *,
     threshold: float | Sequence[float],
@@ -45,6 +46,14 @@ def exceedance(
     shared_model: bool = False,
     method: str | None = None,
     sweeps: int | None = None,
+    value: str | None = None,
+    like: RasterLike | None = None,
+    resolution: float | None = None,
+    bounds: Sequence[float] | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    crs: CrsLike | None = None,
+    interpolation: str | None = None,
     tile: int | None = None,
 ) -> xr.DataArray:
     """Return the posterior probability that each pixel is above a threshold.
@@ -59,6 +68,8 @@ def exceedance(
         As for `sample`.
     likelihood, exposure, trials, shared_model, method, sweeps, tile
         As for `sample`.
+    value, like, resolution, bounds, x, y, crs, interpolation
+        For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
 
     Returns
     -------

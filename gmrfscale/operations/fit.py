@@ -1,17 +1,19 @@
-"""Choosing a model for a raster."""
+"""Fitting a model to a raster or to points."""
 
 import warnings
+from collections.abc import Sequence
 
-from gmrfscale.aliases import Covariates, MaskLike, NumberOrRaster, RasterLike
+from gmrfscale.aliases import Covariates, CrsLike, MaskLike, NumberOrRaster, RasterLike
 from gmrfscale.errors import GmrfWarning
 from gmrfscale.inference.methods import fitted_model
 from gmrfscale.models.field import GaussianModel
+from gmrfscale.observations.given import DataLike
 from gmrfscale.operations.options import NO_NOISE, Options
 from gmrfscale.operations.request import make_request
 
 
 def fit(
-    raster: RasterLike,
+    raster: DataLike,
     *,
     method: str | None = None,
     family: str | None = None,
@@ -24,16 +26,25 @@ def fit(
     likelihood: str | None = None,
     exposure: NumberOrRaster | None = None,
     trials: NumberOrRaster | None = None,
+    value: str | None = None,
+    like: RasterLike | None = None,
+    resolution: float | None = None,
+    bounds: Sequence[float] | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    crs: CrsLike | None = None,
+    interpolation: str | None = None,
     tile: int | None = None,
 ) -> GaussianModel:
-    """Choose a model from a raster's observed pixels, as `fill` does when it is given none.
+    """Fit a model to a raster or to points, as `fill` and `grid` do when they are given none.
 
     The search works on a bounded sample of windows at several resolutions.
 
     Parameters
     ----------
     raster
-        A DataArray, an array or a path. One model is fitted to all its bands and dates.
+        A DataArray, an array or a path. One model is fitted to all its bands and dates. Or a
+        table of points, which are fitted by their likelihood.
     method
         "cross-validation" takes the least CRPS on observed pixels hidden under copies of the
         raster's own gaps. "likelihood" is exact up to 40,000 pixels, and uses windows beyond.
@@ -43,13 +54,16 @@ def fit(
         "matern", "matern3" (order 3), "two-scale", "intrinsic1" or "intrinsic2". By default the
         first three are compared.
     anisotropy
-        Whether to fit a ratio and an angle. If not, ranges are equal in map units.
+        Whether to fit a ratio and an angle. If not, ranges are equal in map units, or for points
+        on the ground.
     noise, domain, trend, covariates, log
         As for `fill`. Give `fill` the same noise, domain and covariates; the model keeps the rest.
     likelihood, exposure, trials
         For counts, as for `fill`.
     tile
         Pixels a side of one task. It does not change the model.
+    value, like, resolution, bounds, x, y, crs, interpolation
+        For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
 
     Returns
     -------

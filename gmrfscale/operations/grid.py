@@ -1,4 +1,4 @@
-"""Scattered points, or the cells of a coarser raster, onto a grid."""
+"""Kriging scattered points, or the cells of a coarser raster, onto a grid."""
 
 from collections.abc import Sequence
 
@@ -30,6 +30,10 @@ def grid(
     trend: str | None = None,
     covariates: Covariates | None = None,
     log: bool | None = None,
+    likelihood: str | None = None,
+    exposure: float | str | None = None,
+    trials: float | str | None = None,
+    integrate: bool = False,
     max_distance: float | None = None,
     observations: Sequence[Observation] | Observation | None = None,
     tile: int | None = None,
@@ -53,7 +57,9 @@ def grid(
         The default is their extent with a margin of 5%, in 200 to 500 pixels along its longer side.
     noise
         Standard deviation of the measurements' errors: a number, a column, or by default "fit".
-    domain, variance, trend, covariates, log, max_distance, observations, tile
+    likelihood, exposure, trials
+        For counts or presence, as for `fill`. The exposure and the trials are a number or a column.
+    domain, variance, trend, covariates, log, integrate, max_distance, observations, tile
         As for `fill`.
 
     Returns

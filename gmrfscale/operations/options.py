@@ -20,7 +20,9 @@ from gmrfscale.models.likelihoods import LIKELIHOODS
 from gmrfscale.tiled.chains import MAX_SWEEPS
 
 MAX_CHAINS = 64
+MAX_FOLDS = 100
 MAX_DISTANCE = 1024
+LEAVE_ONE_OUT = "leave-one-out"
 
 
 class _Unset(int):
@@ -50,6 +52,9 @@ class Options(Method):
     criterion: str | None = None
     family: str | None = None
     anisotropy: bool = True
+    # Validation.
+    reference: Any = None
+    folds: int | str | None = None
     # Points in place of a raster.
     value: str | None = None
     like: Any = None
@@ -69,6 +74,10 @@ class Options(Method):
         check_choice("method", self.method, (None, "gibbs", "block-gibbs"))
         object.__setattr__(self, "seed", check_count("seed", self.seed, least=0))
         limits = {"size": (1, MAX_DRAWS), "sweeps": (1, MAX_SWEEPS), "chains": (2, MAX_CHAINS)}
+        if isinstance(self.folds, str):
+            check_choice("folds, unless it is a number,", self.folds, (LEAVE_ONE_OUT,))
+        else:
+            limits["folds"] = 2, MAX_FOLDS
         for name, (least, most) in limits.items():
             if getattr(self, name) is not None:
                 count = check_count(name, getattr(self, name), least=least, most=most)

@@ -1,12 +1,15 @@
 """Turning a verb's options into a request. Whatever can be refused without data is refused here."""
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.fitting.prior import Prior
-from gmrfscale.fitting.selection import FitSettings
+from gmrfscale.fitting.selection import FitSettings, map_units
 from gmrfscale.inference.request import Request
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.models.base import as_model
@@ -18,7 +21,7 @@ from gmrfscale.models.record import FitRecord
 from gmrfscale.observations.blur import read_kernel
 from gmrfscale.observations.counts import CountModel
 from gmrfscale.observations.given import wants_fit
-from gmrfscale.observations.gridding import open_source, template
+from gmrfscale.observations.gridding import is_table, open_source, template
 from gmrfscale.observations.inputs import Observations, stack_covariates
 from gmrfscale.observations.linear import LinearObservations, checked_noise
 from gmrfscale.operations.combinations import check_combination
@@ -27,9 +30,11 @@ from gmrfscale.operations.options import NO_NOISE, Options
 
 def make_request(verb: str, options: Options) -> Request:
     """Return the checked request. No pixel is read."""
-    points = verb == "grid"
+    points = verb != "fill" and (
+        verb == "grid" or options.value is not None or is_table(options.raster)
+    )
     options = _settled(options)
-    check_combination(options, points=points)
+    check_combination(verb, options, points=points)
     data = _from_points(options) if points else _observations(as_raster(options.raster), options)
     _check_against_fit(options, data)
     model, counts = options.model, LIKELIHOODS.get(options.likelihood or "")
@@ -41,9 +46,10 @@ def make_request(verb: str, options: Options) -> Request:
     settings = FitSettings(
         data.fit_noise, options.trend, options.criterion, options.family, options.anisotropy
     )
-    likelihood = (
-        CountModel.of(counts, getattr(options, counts.size_name), data.raster) if counts else None
-    )
+    likelihood = None
+    if counts:
+        sizes = None if points else getattr(options, counts.size_name)
+        likelihood = CountModel.of(counts, sizes, data.raster)
     prior = Prior(model, settings, data.raster.grid, data.covariate_names)
     return Request(verb, data, prior, edges, likelihood, options)
 
@@ -81,6 +87,7 @@ def _observations(raster: Raster, options: Options, *, blank: bool = False) -> O
             "between two codes mean nothing. Use segment or regularize for classes. If the "
             "values are measurements, save them without the palette."
         )
+    counts = LIKELIHOODS.get(options.likelihood or "")
     return Observations(
         raster,
         checked_noise(options.noise, raster),
@@ -88,7 +95,7 @@ def _observations(raster: Raster, options: Options, *, blank: bool = False) -> O
         options.domain,
         *stack_covariates(options.covariates, raster),
         log=bool(options.log),
-        linear=LinearObservations.of(options.listed, raster, bool(options.log)),
+        linear=LinearObservations.of(options.listed, raster, bool(options.log), counts),
         kernel=None if options.psf is None else read_kernel(options.psf, raster.grid),
         blank=blank,
     )
@@ -96,7 +103,7 @@ def _observations(raster: Raster, options: Options, *, blank: bool = False) -> O
 
 def _from_points(options: Options) -> Observations:
     """Return an empty raster on the grid of the result, observed by the points or the averages."""
-    names = ("value", "noise", "x", "y", "crs", "interpolation")
+    names = ("value", "noise", "x", "y", "crs", "interpolation", "exposure", "trials")
     given = {n: v for n in names if (v := getattr(options, n)) is not None and v is not NO_NOISE}
     source = open_source(options.raster, given)
     raster = template(source, options.like, options.resolution, options.bounds)
@@ -118,6 +125,15 @@ def _check_against_fit(options: Options, data: Observations) -> None:
             f"The model was fitted with {len(record.covariates)} covariates, and "
             f"{len(data.covariate_names)} are given. Give the same ones, or fit again."
         )
+    if data.blank and record.pixel and (pixel := map_units(data.raster.grid).get("pixel")):
+        then, now = (math.sqrt(abs(np.linalg.det(each))) for each in (record.pixel, pixel))
+        if not math.isclose(then, now, rel_tol=0.01):
+            warnings.warn(
+                f"The model's ranges are in pixels of size {then:g}, but this grid's are {now:g}. "
+                "Give the resolution or the template that it was fitted with, or fit again.",
+                GmrfWarning,
+                stacklevel=4,
+            )
     if record.noise and options.noise is NO_NOISE and not data.blank:
         warnings.warn(
             f"The model was fitted with a noise of {record.noise:.3g}, but the observations are "

@@ -7,6 +7,7 @@ import xarray as xr
 
 from gmrfscale.aliases import (
     Covariates,
+    CrsLike,
     MaskLike,
     MatrixLike,
     ModelLike,
@@ -16,14 +17,14 @@ from gmrfscale.aliases import (
 from gmrfscale.errors import check_count
 from gmrfscale.inference.draws import keep_draws
 from gmrfscale.inference.methods import plan_draws
-from gmrfscale.observations.given import Observation
+from gmrfscale.observations.given import DataLike, Observation
 from gmrfscale.operations.options import NO_NOISE, Options
 from gmrfscale.operations.request import make_request
 from gmrfscale.operations.results import attributes, stack
 
 
 def sample(
-    raster: RasterLike,
+    raster: DataLike,
     model: ModelLike | None = None,
     *,
     size: int = 1,
@@ -41,6 +42,14 @@ def sample(
     shared_model: bool = False,
     method: str | None = None,
     sweeps: int | None = None,
+    value: str | None = None,
+    like: RasterLike | None = None,
+    resolution: float | None = None,
+    bounds: Sequence[float] | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    crs: CrsLike | None = None,
+    interpolation: str | None = None,
     tile: int | None = None,
 ) -> xr.DataArray:
     """Draw whole rasters from the posterior that `fill` summarises.
@@ -65,6 +74,8 @@ def sample(
         As for `fill`.
     likelihood, exposure, trials, shared_model, tile
         As for `fill`.
+    value, like, resolution, bounds, x, y, crs, interpolation
+        For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
 
     Returns
     -------

@@ -1,37 +1,51 @@
-"""Scoring a model on hidden pixels or against a reference."""
+"""Scoring predictions on held-out pixels or points, or against a reference."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
 
-from gmrfscale.aliases import Covariates, MaskLike, ModelLike, NumberOrRaster, RasterLike
-from gmrfscale.errors import InputError
+from gmrfscale.aliases import Covariates, CrsLike, MaskLike, ModelLike, NumberOrRaster, RasterLike
 from gmrfscale.inference.methods import start_solves
 from gmrfscale.inference.slices import with_statistics
 from gmrfscale.inference.validation.moments import second_moments
 from gmrfscale.inference.validation.pixels import score_pixels
+from gmrfscale.inference.validation.points import score_points
 from gmrfscale.models.field import GaussianModel
+from gmrfscale.observations.given import DataLike
 from gmrfscale.observations.linear import aligned_slices
-from gmrfscale.operations.options import NO_NOISE, Options
+from gmrfscale.operations.options import LEAVE_ONE_OUT, NO_NOISE, Options
 from gmrfscale.operations.request import make_request
 from gmrfscale.operations.results import attributes
 
 
 def validate(
-    raster: RasterLike,
+    raster: DataLike,
     model: ModelLike | None = None,
     *,
     reference: RasterLike | None = None,
+    folds: int | str | None = None,
     noise: NumberOrRaster = NO_NOISE,
     domain: MaskLike | None = None,
     trend: str | None = None,
     covariates: Covariates | None = None,
     log: bool | None = None,
+    likelihood: str | None = None,
+    exposure: NumberOrRaster | None = None,
+    trials: NumberOrRaster | None = None,
     shared_model: bool = False,
     seed: int = 0,
+    value: str | None = None,
+    like: RasterLike | None = None,
+    resolution: float | None = None,
+    bounds: Sequence[float] | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    crs: CrsLike | None = None,
+    interpolation: str | None = None,
     tile: int | None = None,
 ) -> xr.Dataset:
-    """Score the means and variances of `fill`, on hidden pixels or against a reference.
+    """Score the predictions of `fill` or `grid`, on held-out data or against a reference.
 
     Parameters
     ----------
@@ -41,10 +55,18 @@ def validate(
         A raster of true values, against which the gaps are scored (or every pixel, if noisy data
         have no gap). By default, 10% to 30% of the observed pixels are hidden under shifted copies
         of the raster's own gaps, or under blobs if it has none, and are scored with their noise.
+    folds
+        For points. "leave-one-out", the default, predicts each from all the others, under one
+        model fitted to them all. A number of folds holds out that many compact groups in turn, and
+        with no model fits one for each.
     noise, domain, trend, covariates, log, shared_model, tile
         As for `fill`.
+    likelihood, exposure, trials
+        As for `fill`. The scores are then those of the predictive distribution of the count.
     seed
-        Fixes which pixels are hidden.
+        Fixes which pixels are hidden, the folds, and the draws that score counts.
+    value, like, resolution, bounds, x, y, crs, interpolation
+        For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
 
     Returns
     -------
@@ -54,6 +76,8 @@ def validate(
         again with the suffix ``_by_distance``, in classes of distance from the nearest observation;
         the `calibration` of intervals of other levels; and the first slice's `covariance`,
         `semivariance` and `spectrum`, each beside the model's, with the prefix ``model_``.
+        Binomial data add the `brier` score. Counts and points have no second moments; points have
+        their `x`, `y`, `fold`, `observed`, `predicted` and `sd`, and `pixels` counts them.
 
     Examples
     --------
@@ -64,14 +88,16 @@ def validate(
     (0.5, 1.0)
     """
     request = make_request("validate", Options.of(locals()))
-    if request.edges or request.likelihood:
-        raise InputError("validate scores Gaussian measurements, not edges or poisson counts.")
     source = request.data.raster
-    truth = None if reference is None else aligned_slices(reference, source, "The reference")
-    answer, scores = score_pixels(request, truth)
-    scored_on = "hidden pixels" if reference is None else "reference"
-    units = str(source.attrs.get("units", ""))
-    return scores.assign_attrs(attributes(answer), scored_on=scored_on, units=units)
+    if request.data.blank:
+        count = None if isinstance(folds, str) or folds is None else int(folds)
+        scores, attrs = score_points(request, count)
+        scored_on = f"{count} spatial folds" if count else LEAVE_ONE_OUT
+    else:
+        truth = None if reference is None else aligned_slices(reference, source, "The reference")
+        answer, scores = score_pixels(request, truth)
+        attrs, scored_on = attributes(answer), "hidden pixels" if truth is None else "reference"
+    return scores.assign_attrs(attrs, scored_on=scored_on, units=str(source.attrs.get("units", "")))
 
 
 def compare_moments(

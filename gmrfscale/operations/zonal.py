@@ -7,6 +7,7 @@ import pandas as pd
 
 from gmrfscale.aliases import (
     Covariates,
+    CrsLike,
     MaskLike,
     MatrixLike,
     ModelLike,
@@ -16,14 +17,14 @@ from gmrfscale.aliases import (
 from gmrfscale.errors import InputError, check_count
 from gmrfscale.inference.draws import zone_codes, zone_totals
 from gmrfscale.inference.methods import plan_draws
-from gmrfscale.observations.given import Observation
+from gmrfscale.observations.given import DataLike, Observation
 from gmrfscale.operations.options import NO_NOISE, Options
 from gmrfscale.operations.request import make_request
 from gmrfscale.operations.results import attributes
 
 
 def zonal(
-    raster: RasterLike,
+    raster: DataLike,
     model: ModelLike | None = None,
     *,
     zones: MaskLike,
@@ -43,6 +44,14 @@ def zonal(
     shared_model: bool = False,
     method: str | None = None,
     sweeps: int | None = None,
+    value: str | None = None,
+    like: RasterLike | None = None,
+    resolution: float | None = None,
+    bounds: Sequence[float] | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    crs: CrsLike | None = None,
+    interpolation: str | None = None,
     tile: int | None = None,
 ) -> pd.DataFrame:
     """Return the mean and the total of each zone, with their posterior standard deviations.
@@ -61,6 +70,8 @@ def zonal(
         As for `sample`.
     likelihood, exposure, trials, shared_model, method, sweeps, tile
         As for `sample`.
+    value, like, resolution, bounds, x, y, crs, interpolation
+        For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
 
     Returns
     -------

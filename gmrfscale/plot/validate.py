@@ -1,5 +1,7 @@
 """The pictures of a validation and of a fit."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -8,17 +10,22 @@ from matplotlib.ticker import LogFormatter, NullFormatter
 
 from gmrfscale.plot.panels import literal, panels
 
+_MOST_POINTS = 5000
+
 
 def draw(result: xr.Dataset) -> Figure:
-    """Draw the calibration, the error and coverage by distance, and the second moments."""
-    figure, axes = panels(2, 3)
+    """Draw the calibration and the scores by distance, then the second moments or the points."""
+    points = "point" in result.dims
+    figure, axes = panels(1 + (points or "spectrum" in result), 3)
     _calibration(axes[0], result)
     _by_distance(axes[1], result)
     _coverage(axes[2], result)
-    _moments(axes[3:], result)
+    if axes[3:]:
+        (_points if points else _moments)(axes[3:], result)
+    scored = "points" if points else "pixels"
     figure.suptitle(
         f"RMSE {float(result.rmse):.4g}, CRPS {float(result.crps):.4g}, 95% coverage "
-        f"{float(result.coverage):.3f}, on {int(result.pixels):,} pixels"
+        f"{float(result.coverage):.3f}, on {int(result.pixels):,} {scored}"
     )
     return figure
 
@@ -34,7 +41,7 @@ def draw_moments(result: xr.Dataset, title: str) -> Figure:
 def _calibration(axes: Axes, result: xr.Dataset) -> None:
     axes.plot([0, 1], [0, 1], color="0.6", linewidth=1, label="calibrated")
     axes.plot(result.level, result.calibration, "o-", label="found")
-    axes.set(title="Calibration", xlabel="level of the interval", ylabel="share of pixels inside")
+    axes.set(title="Calibration", xlabel="level of the interval", ylabel="share inside")
     axes.legend()
 
 
@@ -59,6 +66,29 @@ def _by_distance(axes: Axes, result: xr.Dataset) -> None:
     axes.set_ylabel(f"RMSE ({units})" if units else "RMSE")
     axes.set_ylim(bottom=0)
     axes.legend()
+
+
+def _points(axes: list[Axes], result: xr.Dataset) -> None:
+    z = ((result.observed - result.predicted) / result.sd).values
+    shown = slice(None, None, -(-z.size // _MOST_POINTS))
+    axes[0].axline((float(result.observed.mean()),) * 2, slope=1, color="0.6", linewidth=1)
+    axes[0].plot(result.predicted[shown], result.observed[shown], "o", ms=3, alpha=0.6)
+    axes[0].set(title="Held-out points", xlabel="predicted", ylabel="observed")
+    axes[1].hist(z.clip(-5, 5), np.linspace(-5, 5, 21).tolist(), density=True)
+    normal = np.linspace(-5, 5, 101)
+    axes[1].plot(normal, np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi), color="0.3")
+    axes[1].set(title="Standardised errors", xlabel="(observed - predicted) / sd")
+    style: dict[str, Any] = {
+        "cmap": "RdBu_r",
+        "vmin": -3,
+        "vmax": 3,
+        "edgecolors": "0.4",
+        "lw": 0.3,
+    }
+    drawn = axes[2].scatter(result.x[shown], result.y[shown], s=18, c=z[shown], **style)
+    axes[2].set(title="Standardised errors by place", aspect="equal", adjustable="datalim")
+    axes[2].tick_params(labelsize=7)
+    axes[2].figure.colorbar(drawn, cax=axes[2].inset_axes((1.03, 0, 0.04, 1)))
 
 
 def _moments(axes: list[Axes], result: xr.Dataset) -> None:

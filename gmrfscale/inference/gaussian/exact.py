@@ -83,6 +83,8 @@ class Exact:
         posterior = condition(job, data, working, self.tile, variance=variance)
         more = particulars(posterior, self.prior)
         fields = moments(data, posterior.mean, posterior.variance)
+        if not variance:
+            del fields["posterior_variance"]
         return Estimate(fields, report(model, [posterior.solution], **more))
 
 

@@ -1,4 +1,4 @@
-"""Mixing the posteriors of a design of parameters, one solve after another."""
+"""Integration over a model's parameters: a mixture of the posteriors at a few design points."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,13 +11,15 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Reader, Source, StoredArray
 from gmrfscale.fitting.counts import CountSampler
 from gmrfscale.fitting.likelihood import Part
-from gmrfscale.fitting.parameters import Parameters, with_parameters
+from gmrfscale.fitting.linear import GroupSample
+from gmrfscale.fitting.parameters import Parameters, fitted_noise, with_parameters
 from gmrfscale.fitting.pyramid import likelihood_sample
 from gmrfscale.inference.gaussian.exact import Exact
 from gmrfscale.inference.gaussian.laplace import Laplace
 from gmrfscale.inference.slices import Estimate, Plane, ResultArray
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.record import FitRecord
+from gmrfscale.observations.given import needs_noise
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.laplace import CountEvidence, integrated
 from gmrfscale.solvers.likelihood import Evidence, PatchLikelihood
@@ -25,7 +27,8 @@ from gmrfscale.solvers.patch import Candidate
 from gmrfscale.windows import Window
 
 # The rest of a fit's record describes other values of the parameters than the posterior's.
-_STILL_TRUE = ("likelihood", "log", "noise", "covariates", "pixel", "map_units", "warnings")
+_STILL_TRUE = {"likelihood", "log", "covariates", "pixel", "map_units", "warnings"}
+_STILL_TRUE |= {"noise", "observation_noise"}
 _INCOMPLETE = (
     "The parameters' posterior was not fully explored, so its intervals and the mixture are rough. "
     "The data may be too few for this model; try one with fewer parameters."
@@ -33,15 +36,22 @@ _INCOMPLETE = (
 
 
 class Mixture(NamedTuple):
-    """A model, and what `Parameters.posterior` found for it."""
+    """A model, and what `Parameters.posterior` found for it with `operator`'s observations."""
 
     model: GaussianModel
     posterior: dict[str, Any]
+    operator: int | None
 
 
 def _gaussian_evidence(parts: Sequence[Part], fit_noise: bool, model: GaussianModel) -> float:
     candidate = Candidate(model, (model.record.noise or 0.0) * fit_noise)
     return integrated(Evidence.total([part.evidence(candidate) for part in parts]))
+
+
+def _group_evidence(sample: GroupSample, operator: int | None, model: GaussianModel) -> float:
+    """`operator` is None unless the sample's noise is a parameter."""
+    noise = 0.0 if operator is None else fitted_noise(model, operator)
+    return sample.log_likelihood(Candidate(model, noise))
 
 
 def _mix(
@@ -71,6 +81,7 @@ class Integrated:
             )
         job, side = job.scope("parameters"), max(slices[0].shape)
         marginal: Any
+        number, fit_noise = None, prior.settings.fit_noise
         if isinstance(self.inner, Laplace):
             sampler, scale = CountSampler(job, slices, model), 1.0
             length = getattr(model, "range", getattr(model, "short_range", 0))
@@ -78,10 +89,16 @@ class Integrated:
         else:
             found = [each.statistics for each in slices]
             scale = float(max(each.high[0] - each.low[0] for each in found)) / 4 or 1.0
-            parts = list(map(PatchLikelihood, likelihood_sample(job, slices, model)))
-            marginal = partial(_gaussian_evidence, parts, prior.settings.fit_noise)
-        parameters = Parameters.of(model, side, scale, prior.settings.fit_noise)
-        return Mixture(model, job.map("design", parameters.posterior, [marginal])[0])
+            if (number := prior.leading_operator(slices)) is None:
+                observed = [data for data in slices if data.statistics.observed]
+                parts = list(map(PatchLikelihood, likelihood_sample(job, observed, model)))
+                marginal = partial(_gaussian_evidence, parts, fit_noise)
+            else:
+                fit_noise = needs_noise(slices[0].operators[number])
+                sample = GroupSample.of(slices, number, model.trend)
+                marginal = partial(_group_evidence, sample, number if fit_noise else None)
+        parameters = Parameters.of(model, side, scale, fit_noise, number)
+        return Mixture(model, job.map("design", parameters.posterior, [marginal])[0], number)
 
     def solve(self, job: Job, data: ObservedSlice, mixture: Mixture) -> Estimate:
         posterior, inner = mixture.posterior, self.inner
@@ -90,7 +107,7 @@ class Integrated:
         records: list[dict[str, Any]] = []
         mixed: dict[str, StoredArray] = {}
         for number, (point, weight) in enumerate(design):
-            model, total = with_parameters(mixture.model, point), total + weight
+            model, total = with_parameters(mixture.model, point, mixture.operator), total + weight
             fields, record = inner.solve(job.scope(f"model-{number}"), data, model)
             for name in (name.removesuffix("_mean") for name in fields if name.endswith("_mean")):
                 pair = fields[f"{name}_mean"].read, fields[f"{name}_variance"].read
@@ -102,8 +119,10 @@ class Integrated:
             if isinstance(inner, Laplace):
                 inner = replace(inner, start=Plane(mixed["latent"], 0))
         record = _merge(records, np.array(posterior["weights"]))
-        record["model"] = with_parameters(mixture.model, posterior["mode"]).to_dict()
-        record |= {name: value for name, value in posterior["mode"].items() if name == "noise"}
+        mode = with_parameters(mixture.model, posterior["mode"], mixture.operator)
+        record["model"] = mode.to_dict()
+        if "noise" in posterior["mode"] and (mixture.operator is None or data.indirect):
+            record["noise"] = mode.record.noise or record["noise"]
         record["parameters"] = posterior["parameters"]
         record["design"] = [point | {"weight": weight} for point, weight in design]
         record["unconverged"] += [] if posterior["complete"] else [_INCOMPLETE]

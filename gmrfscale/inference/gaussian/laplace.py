@@ -16,8 +16,9 @@ from gmrfscale.inference.gaussian.exact import Batch, Drawer, Exact
 from gmrfscale.inference.gaussian.posterior import condition
 from gmrfscale.inference.slices import Estimate
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.observations.counts import counts_of, read_counts, totals, uniform
-from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.observations.counts import binned_counts, counts_of, read_counts, totals, uniform
+from gmrfscale.observations.slices import ObservationOperator, ObservedSlice
+from gmrfscale.solvers.system import Readings
 from gmrfscale.windows import BLOCK, Index, Tiling, Window
 
 # Convergence is quadratic: a step this short leaves about its square, and the last solve follows.
@@ -51,16 +52,43 @@ class _Expansion:
     @property
     def gaussian(self) -> ObservedSlice:
         link = counts_of(self.data).likelihood.link
-        return replace(self.data, values=self, noise=replace(self, noise=True), link=link)
+        operators = tuple(_ExpandedPoints(each, self) for each in self.data.operators)
+        noise = replace(self, noise=True)
+        return replace(self.data, values=self, noise=noise, link=link, operators=operators)
+
+
+@dataclass(frozen=True)
+class _ExpandedPoints:
+    """The observation operator of counts at points, as Gaussian observations about a field."""
+
+    counts: ObservationOperator
+    about: _Expansion
+    reach: int = 1
+    noise: Source | None = None
+
+    def readings(self, window: Window, domain: np.ndarray) -> Readings:
+        found, point = self.counts.readings(window, domain), self.about.point
+        likelihood, given = (
+            counts_of(self.about.data).likelihood,
+            (found.values[0], found.precision),
+        )
+        if point is None:
+            latent = likelihood.start(*given, self.about.level)
+        else:
+            latent = found.operator @ np.nan_to_num(point.read(window)).ravel()
+        values, precision = likelihood.expand(*given, latent)
+        return replace(found, values=values[None], precision=precision)
 
 
 def _advance(expansion: _Expansion, mean: Reader, after: StoredArray, index: Index) -> float:
     """Store a tile's next point; return the longest step at an observed pixel."""
     window, data = after.tiling.window(index), expansion.data
     before, target = expansion.latent(window), mean(window)
-    after.write(index, counts_of(data).likelihood.step(before, target))
-    seen = np.isfinite(read_counts(data, window)[0])
-    return float(np.abs(target - before)[seen].max(initial=0))
+    # The first step has no pixel to start from where there are only points.
+    new = np.isnan(before)
+    after.write(index, np.where(new, target, counts_of(data).likelihood.step(before, target)))
+    lengths = np.where(new, np.inf, np.abs(target - before))
+    return float(lengths[binned_counts(data, window)[1] > 0].max(initial=0))
 
 
 @dataclass(frozen=True)
@@ -74,7 +102,7 @@ class Laplace:
     def solve(self, job: Job, data: ObservedSlice, model: GaussianModel) -> Estimate:
         gaussian, more = self.approximate(job, data, model)
         fields, record = Exact(self.prior, self.tile, True).solve(job, gaussian, model)
-        return Estimate(fields, _joined(record, more))
+        return Estimate(fields, joined(record, more))
 
     def batches(
         self,
@@ -87,7 +115,7 @@ class Laplace:
         """Yield `drawer`'s draws from the Gaussian approximation."""
         gaussian, more = self.approximate(job, data, model)
         yield from drawer(job, gaussian, model, latent := dict[str, Any]())
-        record |= _joined(latent, more)
+        record |= joined(latent, more)
 
     def approximate(
         self, job: Job, data: ObservedSlice, model: GaussianModel
@@ -125,6 +153,7 @@ class Laplace:
         return expansion.gaussian, record
 
 
-def _joined(record: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:
+def joined(record: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:
+    """Return the report of a Gaussian solve, amended by that of the Newton steps."""
     result = record | more | {"unconverged": record["unconverged"] + more["unconverged"]}
     return {key: value for key, value in result.items() if key not in ("noise", "log")}

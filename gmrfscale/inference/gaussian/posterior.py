@@ -1,4 +1,4 @@
-"""The posterior of one slice: solve for it once, then read any window of it."""
+"""The Gaussian posterior of one slice, solved once and then read by window."""
 
 from dataclasses import dataclass
 
@@ -67,7 +67,7 @@ class Draws:
 
 
 class Conditioning:
-    """The client's side of a posterior. Call `release` when no more draws are wanted."""
+    """A posterior with its factorisation, for draws and further solves until `release`."""
 
     def __init__(self, job: Job, problem: Problem, tile: int, *, variance: bool) -> None:
         data = problem.data
@@ -80,13 +80,17 @@ class Conditioning:
         """Solve for the draws with these numbers. `key` is the seed and the slice's number."""
         problem, correction = self.posterior.problem, self.posterior.correction
         perturbed = Perturbed(problem.data, problem.model, problem.mean, key, draws)
-        solution = self._solver.solve(f"draws-{draws.start}", perturbed)
+        solution = self.solve(f"draws-{draws.start}", perturbed)
         weights, white = correction.deviations(key, draws)
         if constraints := problem.data.constraints:
             missed = solution.misfit[len(draws) :, : len(draws)].T - weights @ correction.sums.T
             weights = np.pad(weights, ((0, 0), (0, problem.constraints)))
             weights += (missed + white * constraints.noise) @ correction.gain.T
         return Draws(self.posterior, solution, weights)
+
+    def solve(self, name: str, problem: Problem) -> Solution:
+        """Solve for the right-hand sides of another problem that has the same matrix."""
+        return self._solver.solve(name, problem)
 
     def release(self) -> None:
         self._solver.release()

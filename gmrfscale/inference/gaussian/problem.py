@@ -110,10 +110,12 @@ class Problem:
         unknown = pixels.domain & ~np.isinf(pixels.precision)
         if not (unknown.any() or self.mean.terms or self.constraints):
             return None
-        readings = tuple(
-            self._finite(s.readings(window, pixels.domain)) for s in self.data.operators
-        )
+        readings = self.readings(window, pixels.domain)
         return self._assemble(window, pixels, readings, leaf.mask(window)), window
+
+    def readings(self, window: Window, domain: np.ndarray) -> tuple[Readings, ...]:
+        """Return each operator's observations in a window, with a finite precision."""
+        return tuple(self._finite(each.readings(window, domain)) for each in self.data.operators)
 
     def _finite(self, readings: Readings) -> Readings:
         wave = np.array([np.pi / 2])

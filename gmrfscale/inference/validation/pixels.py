@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import add
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,7 +17,7 @@ from gmrfscale.inference.validation.moments import second_moments
 from gmrfscale.inference.validation.tally import Comparison, total_scores
 from gmrfscale.kernels.random import normal_field, stream
 from gmrfscale.models.base import load_model
-from gmrfscale.models.field import GaussianModel
+from gmrfscale.observations.counts import Counts
 from gmrfscale.observations.linear import staged_slices
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.windows import Window, block_windows
@@ -45,6 +45,12 @@ class Hidden:
 
     def read(self, window: Window) -> np.ndarray:
         return np.where(self._mask(window), np.nan, self.data.values.read(window))
+
+    def applied(self) -> ObservedSlice:
+        """Return the slice without the hidden pixels."""
+        values = self.data.values
+        counts = isinstance(values, Counts)
+        return replace(self.data, values=replace(values, counts=self) if counts else self)  # type: ignore[type-var]
 
     def _mask(self, window: Window) -> np.ndarray:
         if not self.shifts:
@@ -96,36 +102,35 @@ def hide(job: Job, data: ObservedSlice, seed: int) -> ObservedSlice:
     wanted = seen * np.clip(1 - seen / max(pixels, 1), _LEAST_SHARE, _MOST_SHARE)
     totals = np.cumsum(hidden)
     if totals[-1] <= min(_FEWEST_HIDDEN, wanted / 2):
-        return replace(data, values=Hidden(data, seed))
+        return Hidden(data, seed).applied()
     used = min(int(np.searchsorted(totals, 0.7 * wanted)), _COPIES - 1)
     keep = 1.0 if totals[used] < 1.4 * wanted else float(wanted / totals[used])
     block = int(np.clip(2 * seen / runs - 1, 1, max(max(data.shape) // 8, 1)))
     chosen = tuple((int(down), int(across)) for down, across in shifts[: used + 1])
-    return replace(data, values=Hidden(data, seed, chosen, keep, block))
+    return Hidden(data, seed, chosen, keep, block).applied()
 
 
 def score_pixels(request: Request, reference: Any) -> tuple[Answer, xr.Dataset]:
     """Return the fill and its scores. `reference` is None, or the truth on the raster's grid."""
     planned, estimator = plan_moments(request)
-    job, hidden = planned.job, reference is None
+    job, hidden, seed = planned.job, reference is None, request.method.seed
     slices = request.stage(job)
     if hidden:
         truths = [data.values for data in slices]
-        slices = [hide(job.scope(f"hide-{d.number}"), d, request.method.seed) for d in slices]
+        slices = [hide(job.scope(f"hide-{d.number}"), d, seed) for d in slices]
     else:
         truths = staged_slices(job, "reference", reference, len(slices))
     answer, comparisons, models = planned.run(estimator, slices), [], []
     for data, estimate, truth in zip(answer.slices, answer.estimates, truths, strict=True):
         if estimate:
-            fitted = request.prior.model or cast(
-                GaussianModel, load_model(estimate.report["model"])
-            )
+            fitted: Any = request.prior.model or load_model(estimate.report["model"])
             data, model = request.prior.apply(data, fitted)
-            mean, variance = (estimate.fields[f"posterior_{n}"].read for n in ("mean", "variance"))
+            field = "latent" if request.likelihood else "posterior"
+            mean, variance = (estimate.fields[f"{field}_{n}"].read for n in ("mean", "variance"))
             everywhere = not hidden and not estimate.report["gap_pixels"]
-            comparisons.append(Comparison(data, mean, variance, truth, hidden, everywhere))
+            comparisons.append(Comparison(data, mean, variance, truth, hidden, everywhere, seed))
             models.append(model)
     scores = total_scores(job, comparisons)
-    return answer, scores.merge(
-        second_moments(job.scope("moments"), comparisons[0].data, models[0])
-    )
+    if not request.likelihood:
+        scores = scores.merge(second_moments(job.scope("moments"), comparisons[0].data, models[0]))
+    return answer, scores
