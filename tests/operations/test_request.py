@@ -7,6 +7,7 @@ import shutil
 import typing
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ import pytest
 
 import gmrfscale as gs
 from gmrfscale.engine.job import Job, use_job
+from gmrfscale.errors import JobError
 from gmrfscale.models import lattice
 from gmrfscale.models.field import GaussianModel
 from tests.batch_support import invoke, write_raster
@@ -145,7 +147,7 @@ def test_another_revision_keeps_the_input_and_the_model_and_computes_the_rest(
     command = "fill", "in.tif", "out.nc", "--tile", 8
     with monkeypatch.context() as patch:
         patch.setattr("gmrfscale.engine.checkpoint.REVISION", -1)
-        patch.setattr("gmrfscale.cli.runner.write_outcome", lambda *_: 1 / 0)
+        patch.setattr("gmrfscale.cli.runner.write_outcome", Mock(side_effect=JobError("Stopped.")))
         # This revision's records hold other numbers than the next one's.
         patch.setattr("gmrfscale.inference.gaussian.problem.prior_precision", _quadrupled)
         assert invoke(*command).exit_code

@@ -126,7 +126,7 @@ def test_refusals():
         gs.validate(values, TRUE, reference=values)
     with pytest.raises(gs.InputError, match="has 2 slices"):
         gs.validate(values, TRUE, reference=np.zeros((2, 20, 20)))
-    with pytest.raises(gs.InputError, match="poisson counts"):
+    with pytest.raises(gs.InputError, match="Counts must be whole"):
         gs.validate(values, gs.Matern(5, fit={"likelihood": "poisson"}))
     with pytest.raises(gs.InputError, match="too few observed pixels"):
         gs.validate(np.array([[1.0]]), TRUE)
