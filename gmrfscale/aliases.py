@@ -16,7 +16,10 @@ from rasterio.crs import CRS
 from gmrfscale.models.base import Model
 
 PathLike: TypeAlias = str | os.PathLike[str]
-RasterLike: TypeAlias = xr.DataArray | xr.Dataset | np.ndarray | DaskCollection | PathLike
+# A path may be a glob or a folder, which like a list of paths is a stack.
+RasterLike: TypeAlias = (
+    xr.DataArray | xr.Dataset | np.ndarray | DaskCollection | PathLike | Sequence[PathLike]
+)
 # A GeoDataFrame is a DataFrame, and a GeoSeries a Series. A dictionary is GeoJSON.
 VectorLike: TypeAlias = (
     pd.DataFrame

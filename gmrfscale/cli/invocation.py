@@ -11,7 +11,8 @@ from typing import Any
 from gmrfscale._version import __version__
 from gmrfscale.cli.run import Run
 from gmrfscale.engine.checkpoint import fingerprint
-from gmrfscale.errors import redact
+from gmrfscale.errors import InputError, redact
+from gmrfscale.io.stacks.listing import list_files, relative_paths
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Invocation:
         run = self.run
         own = {self.flags[k]: v for k, v in self.options.items() if k not in self.side_files}
         reading = {"--variable": run.variable, "--nodata": run.nodata, "--mask": run.mask}
-        given = {"INPUT": run.input or None, **reading, "--mask-preset": run.mask_preset, **own}
+        given = {"INPUT": run.source or None, **reading, "--mask-preset": run.mask_preset, **own}
         return {name: value for name, value in given.items() if value not in (None, ())}
 
     @cached_property
@@ -45,7 +46,7 @@ class Invocation:
     def inputs(self) -> dict[str, dict[str, str]]:
         """For each flag that names files, their fingerprints by path."""
         found = {
-            name: {path: mark for path in _files(value) if (mark := fingerprint(path))}
+            name: _marks(value, stack=name in ("INPUT", "--mask"))
             for name, value in self._given.items()
         }
         return {name: marks for name, marks in found.items() if marks}
@@ -79,6 +80,22 @@ def _public(value: Any) -> Any:
     if isinstance(value, bool | int | float):
         return value if abs(value) < float("inf") else json.dumps(value)
     return redact(str(value))
+
+
+def _marks(value: Any, *, stack: bool) -> dict[str, str]:
+    """Return the fingerprints of the files that an option's value names, by path."""
+    files = None
+    with suppress(InputError):  # Whoever opens the files reports it.
+        files = list_files(value) if stack else None
+    if files is None:
+        return {path: mark for path in _files(value) if (mark := fingerprint(path))}
+    # The names in a stack give the dates and bands, so they count too.
+    return {
+        path: f"{name}:{mark}"
+        for name, file in zip(relative_paths(files), files, strict=True)
+        for path in (_files(file.url) if file.local else [file.url])
+        if (mark := fingerprint(path))
+    }
 
 
 def _files(value: Any) -> Iterator[str]:

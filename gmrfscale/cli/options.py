@@ -11,6 +11,8 @@ import click
 
 from gmrfscale.cli.run import Outcome, Run
 
+_RASTERS = (".tif", ".tiff", ".jp2", ".vrt", ".nc", ".nc4", ".img", ".asc", ".zarr")
+
 
 class OutputFile(click.ParamType):
     """The type of an option that names a side file. It is checked before any work starts."""
@@ -38,6 +40,14 @@ def _seconds(ctx: click.Context, param: click.Parameter, value: float) -> float:
     return value
 
 
+def _codes(ctx: click.Context, param: click.Parameter, value: str | None) -> Any:
+    try:
+        codes = () if value is None else tuple(map(float, value.split(",")))
+    except ValueError:
+        raise click.BadParameter(f"{value!r} is not a number, or numbers with commas.") from None
+    return codes if len(codes) > 1 else next(iter(codes), None)
+
+
 def _option(*names: str, **settings: Any) -> click.Option:
     return click.Option(names, **settings)
 
@@ -56,10 +66,26 @@ class _Command(click.Command):
 
 
 _READING = (
-    _option("--variable", metavar="NAME", help="The variable of a NetCDF or Zarr input."),
-    _option("--nodata", type=float, help="The value that means missing, whatever the file says."),
-    _option("--mask", metavar="FILE", help="A raster that marks clouds and other bad pixels."),
-    _option("--mask-preset", metavar="NAME", help="sentinel2-scl or landsat-qa-pixel."),
+    _option("--variable", metavar="NAME", help="The variable or band, or several as A,B."),
+    _option(
+        "--nodata",
+        callback=_codes,
+        metavar="VALUE",
+        help="The value that means missing, whatever the file says, or several as A,B.",
+    ),
+    _option(
+        "--mask",
+        metavar="FILE",
+        help="What marks clouds and other bad pixels: a file, a quoted glob, a band, or none.",
+    ),
+    _option(
+        "--mask-preset",
+        metavar="NAME",
+        help="sentinel2-scl, landsat-qa-pixel, hls-fmask or cbers-cmask.",
+    ),
+)
+_COG = _option(
+    "--cog/--no-cog", default=None, help="A GeoTIFF is cloud-optimised, with overviews, or plain."
 )
 _ZARR_FORMAT = _option(
     "--zarr-format", type=click.IntRange(2, 3), default=2, help="2, which GDAL reads, or 3."
@@ -130,7 +156,7 @@ def job_command(
     source
         How the help names the first argument, `Run.input`; None for a command without one.
     reads_raster
-        Whether to offer the options that `Run.open` reads a raster with.
+        Whether to offer the options that `Run.open` reads a raster with, and several inputs.
     writes
         What OUTPUT is: a raster, a table, or another file such as a JSON document.
     tiled
@@ -140,13 +166,14 @@ def job_command(
     def decorate(body: Callable[..., Outcome]) -> click.Command:
         lines = "\n".join(f"  {line}" for line in example.splitlines())
         command = click.command(name, cls=_Command, epilog=f"\b\nExample:\n{lines}")(body)
+        command.allow_extra_args = reads_raster and source is not None
         own = list(command.params)
         command.params = [
             *([click.Argument(["input"], metavar=source)] if source else []),
             click.Argument(["output"], required=writes != "optional file"),
             *own,
             *(_READING if reads_raster else ()),
-            *([_ZARR_FORMAT] if writes == "raster" else []),
+            *([_ZARR_FORMAT, _COG] if writes == "raster" else []),
             _PLOT,
             *([_TILE] if tiled else []),
             _OVERWRITE,
@@ -159,6 +186,14 @@ def job_command(
     return decorate
 
 
+def _paths(values: dict[str, Any], extra: list[str], writes: str) -> dict[str, Any]:
+    """Sort the arguments into the files of a stack, as a shell's glob gives them, and OUTPUT."""
+    *more, output = [values["output"], *extra]
+    if writes == "optional file" and output and os.path.splitext(output)[1].lower() in _RASTERS:
+        return {"more_inputs": (*more, output), "output": None}
+    return {"more_inputs": tuple(more), "output": output}
+
+
 def _launch(
     name: str,
     body: Callable[..., Outcome],
@@ -168,6 +203,7 @@ def _launch(
 ) -> None:
     from gmrfscale.engine.forking import fork_server
 
+    values |= _paths(values, click.get_current_context().args, writes)
     values["modules"] = ("gmrfscale.io.open", "gmrfscale.io.save", f"gmrfscale.operations.{name}")
     with fork_server(values["modules"]) if _asks_for_local_workers(values) else nullcontext():
         from gmrfscale.cli.invocation import Invocation

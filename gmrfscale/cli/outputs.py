@@ -15,7 +15,8 @@ from gmrfscale.engine.store import write_whole
 from gmrfscale.errors import InputError
 from gmrfscale.io.destination import check_destination, resolve
 from gmrfscale.io.paths import Location
-from gmrfscale.io.save import check_output, save
+from gmrfscale.io.read import is_result
+from gmrfscale.io.save import check_cog, check_output, save
 from gmrfscale.io.write_table import TableParts, check_table_output, write_table
 
 REPORT_FORMAT = "gmrfscale-report"
@@ -36,7 +37,10 @@ def check_outputs(invocation: Invocation, checkpoint: Checkpoint | None) -> None
         ours = checkpoint is not None and checkpoint.has_written(path)
         replace = run.overwrite or ours or (path == run.report and _is_report(path))
         if path == run.output and invocation.writes == "raster":
+            if run.more_inputs and not ours:
+                _check_not_a_scene(path)
             check_output(path, inputs, replace)
+            check_cog(path, run.cog)
         elif path == run.output and invocation.writes == "table":
             check_table_output(path, inputs, replace)
         else:
@@ -44,10 +48,20 @@ def check_outputs(invocation: Invocation, checkpoint: Checkpoint | None) -> None
             check_destination(resolve(path), inputs, replace, store=store)
 
 
+def _check_not_a_scene(path: str) -> None:
+    """Refuse to replace the last file of a shell's glob, when OUTPUT was forgotten."""
+    place = Location.of(path)
+    if place.exists() and not is_result(place):
+        raise InputError(
+            f"The last path, {place}, is taken as OUTPUT, but it is no result of gmrfscale and may "
+            "be one of the inputs. Add an output after them, or delete that file first."
+        )
+
+
 def _is_report(path: str) -> bool:
     place = Location.of(path)
     with suppress(OSError):
-        return REPORT_FORMAT.encode() in place.fs.cat_file(place.path, 0, 64)
+        return REPORT_FORMAT.encode() in place.head(64)
     return False
 
 
@@ -108,7 +122,15 @@ def _write(
         write_table(content, path, overwrite=run.overwrite)
     else:
         content = content.assign_attrs(attrs)
-        save(content, path, overwrite=run.overwrite, zarr_format=run.zarr_format, dtype=dtype)
+        cog = run.cog if path == run.output else None
+        save(
+            content,
+            path,
+            overwrite=run.overwrite,
+            zarr_format=run.zarr_format,
+            dtype=dtype,
+            cog=cog,
+        )
 
 
 def write_json(path: str, content: dict[str, Any]) -> None:

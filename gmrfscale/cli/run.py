@@ -11,28 +11,35 @@ class Run:
 
     verb: str
     input: str = ""
+    more_inputs: tuple[str, ...] = ()
     output: str | None = None
     variable: str | None = None
-    nodata: float | None = None
+    nodata: float | tuple[float, ...] | None = None
     mask: str | None = None
     mask_preset: str | None = None
     tile: int | None = None
     overwrite: bool = False
     zarr_format: int = 2
+    cog: bool | None = None
     plot: str | None = None
     report: str | None = None
     scratch: str | None = None
     restart: bool = False
+
+    @property
+    def source(self) -> str | tuple[str, ...]:
+        """The INPUT: one path, or the several of a stack."""
+        return (self.input, *self.more_inputs) if self.more_inputs else self.input
 
     def open(self, path: str | None = None) -> Any:
         """Open the input, or another raster in its place, lazily and with the reading options."""
         from gmrfscale.io.open import open_raster
 
         return open_raster(
-            path or self.input,
+            path or self.source,
             variable=self.variable,
             nodata=self.nodata,
-            mask=self.mask,
+            mask=False if self.mask == "none" else self.mask,
             mask_preset=self.mask_preset,
         )
 

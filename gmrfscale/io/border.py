@@ -17,7 +17,7 @@ _LEAST_PIXELS = 50
 
 
 def _sample(values: Any) -> np.ndarray:
-    """Return a mosaic of the corners, the middles of the edges and the centre of a few layers."""
+    """Return a mosaic of the corners, the middles of the edges and the centre of a few slices."""
 
     def spans(length: int) -> list[slice]:
         if length <= 3 * _WINDOW:
@@ -30,7 +30,7 @@ def _sample(values: Any) -> np.ndarray:
 
 
 def warn_of_border(values: Any, packing: Packing) -> None:
-    """Warn if a usual nodata code covers much of (layers, rows, columns), from its edge inwards."""
+    """Warn if a usual nodata code covers much of (slices, rows, columns), from its edge inwards."""
     sample = _sample(values)
     scale, offset = (
         np.resize(f, len(sample))[:, None, None] for f in (packing.scale, packing.offset)

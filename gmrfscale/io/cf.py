@@ -17,7 +17,7 @@ from scipy.io import netcdf_file
 from gmrfscale.errors import InputError, redact
 from gmrfscale.io.chunks import choose_chunks
 from gmrfscale.io.georeference import CRS_ATTRS, mapping_names, named_dims, spatial_dims
-from gmrfscale.io.packing import PACKING_ATTRS, decode
+from gmrfscale.io.packing import PACKING_ATTRS, Nodata, decode
 from gmrfscale.io.paths import Location
 from gmrfscale.io.remote import BLOCK_BYTES
 
@@ -76,7 +76,7 @@ def pick_variable(dataset: xr.Dataset, variable: str | None, what: str) -> xr.Da
     return array
 
 
-def _open_undecoded(location: Location, group: str | None, *, zarr: bool) -> xr.Dataset:
+def open_undecoded(location: Location, group: str | None, *, zarr: bool) -> xr.Dataset:
     options: dict[str, Any] = {"decode_cf": False, "cache": False, "group": group}
     if not zarr and location.local:
         return xr.open_dataset(location.path, engine="netcdf4", **options)
@@ -84,7 +84,7 @@ def _open_undecoded(location: Location, group: str | None, *, zarr: bool) -> xr.
         return xr.open_dataset(location.fs.open(location.path, block_size=BLOCK_BYTES), **options)
     if (location / ".zarray").exists() or _is_v3_array(location):
         options["group"] = None
-        whole = _open_undecoded(location.parent, None, zarr=True)
+        whole = open_undecoded(location.parent, None, zarr=True)
         return whole.drop_vars(set(raster_names(whole)) - {location.name})
     consolidated = (location / ".zmetadata").exists()
     return xr.open_dataset(location.url, engine="zarr", consolidated=consolidated, **options)
@@ -97,7 +97,7 @@ def _is_v3_array(location: Location) -> bool:
 
 def _check_length(location: Location) -> None:
     """Refuse a classic NetCDF file that is cut short, whose rest netCDF4 would read as zeros."""
-    if location.local and location.fs.cat_file(location.path, 0, 4) in (b"CDF\x01", b"CDF\x02"):
+    if location.local and location.head(4) in (b"CDF\x01", b"CDF\x02"):
         with warnings.catch_warnings(action="ignore"):
             try:
                 netcdf_file(location.path, mmap=True).close()
@@ -138,15 +138,15 @@ def _chunk(array: xr.DataArray) -> xr.DataArray:
     y, x = spatial_dims(array)
     stored = array.encoding.get("preferred_chunks", {})
     shape = array.sizes[y], array.sizes[x]
-    layers, rows, columns = choose_chunks(
+    slices, rows, columns = choose_chunks(
         shape,
         (stored.get(y, 1), stored.get(x, 1)),
         max(1, array.size // max(1, shape[0] * shape[1])),
     )
     chunks = {y: rows, x: columns}
     for dim in reversed([dim for dim in array.dims if dim not in chunks]):
-        chunks[dim] = max(1, min(layers, array.sizes[dim]))
-        layers //= chunks[dim]
+        chunks[dim] = max(1, min(slices, array.sizes[dim]))
+        slices //= chunks[dim]
     read = partial(_read_chunk, array.encoding["source"])
     return array.chunk(chunks, from_array_kwargs={"getitem": read})
 
@@ -179,14 +179,14 @@ def restore_netcdf_metadata(array: xr.DataArray) -> xr.DataArray:
 
 
 def read_cf(
-    location: Location, variable: str | None, nodata: float | None, *, zarr: bool
+    location: Location, variable: str | None, nodata: Nodata, *, zarr: bool
 ) -> xr.DataArray:
     """Return one variable, lazy and decoded. `variable` may be ``group/name``."""
     group, _, name = (variable or "").rpartition("/")
     if not zarr:
         _check_length(location)
     try:
-        dataset = _open_undecoded(location, group or None, zarr=zarr)
+        dataset = open_undecoded(location, group or None, zarr=zarr)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"Cannot read {location} as {'Zarr' if zarr else 'NetCDF'}: {redact(str(error))}. "

@@ -35,7 +35,7 @@ def _reach(ends: np.ndarray) -> np.ndarray:
 
 
 def footprint(raster: Raster) -> Any:
-    """Return the (rows, columns) of booleans inside the footprint of all layers together."""
+    """Return the (rows, columns) of booleans inside the footprint of all slices together."""
     job = start_job("footprint", lazy=raster.lazy)
     height, width = raster.grid.shape
     first, last = np.full(height, width, np.int32), np.full(height, -1, np.int32)

@@ -21,13 +21,22 @@ from gmrfscale.errors import InputError, redact
 from gmrfscale.io.cf import check_version
 from gmrfscale.io.chunks import choose_chunks
 from gmrfscale.io.georeference import find_grid, warn_of_control_points
-from gmrfscale.io.grid import Grid, axes
-from gmrfscale.io.packing import PACKING_ATTRS, SOURCE_PACKING, Packing, override, read_packing
+from gmrfscale.io.grid import Grid, axes, parse_crs
+from gmrfscale.io.name_dates import band_dates
+from gmrfscale.io.packing import (
+    PACKING_ATTRS,
+    SOURCE_PACKING,
+    Nodata,
+    Packing,
+    override,
+    read_packing,
+)
 from gmrfscale.io.paths import Location
 from gmrfscale.io.remote import RemoteFiles
 from gmrfscale.io.resample import resample
 
-BAND_NAME = "band_name"
+BAND_NAME, BAND_DATE = "band_name", "band_date"
+CRS_TAG = "crs_wkt"  # Holds a CRS that a GeoTIFF's keys cannot.
 _FILTER_LOCK = threading.Lock()
 
 
@@ -69,8 +78,8 @@ class _Reader:
     dtype: np.dtype
 
     def __call__(self, block_info: Any = None) -> np.ndarray:
-        *layers, rows, columns = block_info[None]["array-location"]
-        chosen = slice(*layers[0]) if layers else slice(1)
+        *slices, rows, columns = block_info[None]["array-location"]
+        chosen = slice(*slices[0]) if slices else slice(1)
         bands, window = list(self.bands[chosen]), (rows, columns)
         values = np.empty((len(bands), rows[1] - rows[0], columns[1] - columns[0]), self.dtype)
         with _dataset(self.location, self.placed) as dataset:
@@ -78,13 +87,13 @@ class _Reader:
                 stored = dataset.read(bands, window=window)
             else:
                 stored = [dataset.read(band, window=window) for band in bands]
-            for layer, packing in enumerate(self.packings[chosen]):
-                values[layer] = packing.decode(stored[layer], packing.scale[0], packing.offset[0])
+            for number, packing in enumerate(self.packings[chosen]):
+                values[number] = packing.decode(stored[number], packing.scale[0], packing.offset[0])
             if self.alpha is not None:
                 values[:, dataset.read(self.alpha, window=window) == 0] = np.nan
             if self.masked:
                 values[dataset.read_masks(bands, window=window) == 0] = np.nan
-        return values if layers else values[0]
+        return values if slices else values[0]
 
 
 def _alpha_band(dataset: Any) -> int | None:
@@ -169,7 +178,7 @@ def parsed_flags(attrs: dict[Any, Any]) -> dict[str, np.ndarray]:
     return flags
 
 
-def _band_packings(dataset: Any, bands: list[int], nodata: float | None) -> list[Packing]:
+def _band_packings(dataset: Any, bands: list[int], nodata: Nodata) -> list[Packing]:
     dtypes, codes = dataset.dtypes, dataset.nodatavals
     scales, offsets, packings = dataset.scales, dataset.offsets, []
     for band in bands:
@@ -187,7 +196,7 @@ def _band_packings(dataset: Any, bands: list[int], nodata: float | None) -> list
 def _grid(dataset: Any) -> Grid:
     if dataset.transform.is_identity and (dataset.gcps[0] or dataset.rpcs):
         warn_of_control_points()
-    crs, transform = dataset.crs or None, dataset.transform
+    crs, transform = dataset.crs or parse_crs(dataset.tags().get(CRS_TAG)), dataset.transform
     return Grid(dataset.shape, transform, crs, coords=axes(dataset.shape, transform, crs))
 
 
@@ -199,7 +208,7 @@ def _names(descriptions: list[str]) -> tuple[str | None, list[str]]:
     return None, descriptions
 
 
-def read_gdal(location: Location, variable: str | None, nodata: float | None) -> xr.DataArray:
+def read_gdal(location: Location, variable: str | None, nodata: Nodata) -> xr.DataArray:
     """Return a file's data bands, lazy and decoded. `variable` picks bands by name or number."""
     with _dataset(location) as dataset:
         bands = _choose_bands(dataset, variable, location)
@@ -217,6 +226,8 @@ def read_gdal(location: Location, variable: str | None, nodata: float | None) ->
     array = grid.wrap(values, name=name, attrs=attrs, leading=leading)
     if leading and any(names):
         array.coords[BAND_NAME] = ("band", names)
+        if (dates := band_dates(names)) is not None:
+            array.coords[BAND_DATE] = ("band", dates)
     array.encoding["source"] = str(location)
     array.encoding[SOURCE_PACKING] = replace(
         packings[0],

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,18 @@ GRID_MAPPING = "spatial_ref"
 MAX_SIDE = 10_000_000
 
 
+@lru_cache(maxsize=16)
+def _parse_text(text: str) -> CRS:
+    return CRS.from_wkt(pyproj.CRS.from_user_input(text).to_wkt())
+
+
 def parse_crs(crs: Any) -> CRS | None:
     """Return the CRS for an EPSG code, a WKT or PROJ string, or another library's object."""
     if crs is None or isinstance(crs, CRS):
         return crs or None
     try:
+        if isinstance(crs, str):
+            return _parse_text(crs)
         return CRS.from_wkt(pyproj.CRS.from_user_input(crs).to_wkt())
     except (pyproj.exceptions.CRSError, ValueError):
         raise InputError(f"{crs!r} is not a CRS. Give a code such as EPSG:4326, or WKT.") from None
@@ -239,12 +247,16 @@ def axes(shape: tuple[int, int], transform: Affine, crs: CRS | None) -> dict[str
     return {"y": xr.Variable("y", y, y_attrs), "x": xr.Variable("x", x, x_attrs)}
 
 
+@lru_cache(maxsize=16)
+def _cf_attrs(wkt: str) -> dict[str, Any]:
+    return {**pyproj.CRS.from_wkt(wkt).to_cf(), "crs_wkt": wkt, "spatial_ref": wkt}
+
+
 def grid_mapping(crs: CRS | None, transform: Affine | None) -> xr.Variable:
     """Return the scalar variable in which CF, GDAL and rioxarray look for a CRS and a transform."""
     attrs: dict[str, Any] = {}
     if crs is not None:
-        wkt = crs.to_wkt()
-        attrs = {**pyproj.CRS.from_wkt(wkt).to_cf(), "crs_wkt": wkt, "spatial_ref": wkt}
+        attrs = dict(_cf_attrs(crs.to_wkt()))
     if transform is not None:
         attrs["GeoTransform"] = " ".join(repr(float(term)) for term in transform.to_gdal())
     return xr.Variable((), np.int32(0), attrs)

@@ -1,10 +1,10 @@
 """How physical values are stored: the type, the scale and offset, and the codes for missing."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,7 @@ _CODE_ATTRS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 _RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 _SCALE_ATTRS = ("scale_factor", "add_offset", "scales", "offsets")
 PACKING_ATTRS = (*_CODE_ATTRS, *_RANGE_ATTRS, *_SCALE_ATTRS, "_Unsigned")
+Nodata: TypeAlias = float | Sequence[float] | None
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,12 @@ class Packing:
     def physical_dtype(self) -> np.dtype:
         wide = self.dtype.itemsize > (4 if self.dtype.kind == "f" else 2)
         return np.dtype(np.float64 if wide or (self.scaled and not self.single) else np.float32)
+
+    @property
+    def physical_range(self) -> tuple[float, float]:
+        """`valid` in physical units, wide enough for every band."""
+        ends = np.multiply.outer(self.valid, self.scale) + np.asarray(self.offset)
+        return float(ends.min()), float(ends.max())
 
     def decode(self, stored: np.ndarray, scale: Any, offset: Any) -> np.ndarray:
         """Return physical values, NaN where missing. Clean floats come back as they are."""
@@ -146,16 +153,18 @@ def holds(dtype: np.dtype, code: float) -> bool:
     )
 
 
-def override(packing: Packing, nodata: float | None) -> Packing:
+def override(packing: Packing, nodata: Nodata) -> Packing:
     """Put the user's `nodata` in place of the file's codes."""
     if nodata is None:
         return packing
-    if not np.isnan(nodata) and not holds(packing.dtype, nodata):
-        raise InputError(
-            f"nodata is {nodata:g}, which a raster of type {packing.dtype} cannot hold. "
-            "Give the value as it is stored, before any scale and offset."
-        )
-    return replace(packing, codes=(nodata,) if holds(packing.dtype, nodata) else ())
+    codes = np.ravel(nodata).tolist()
+    for code in codes:
+        if not np.isnan(code) and not holds(packing.dtype, code):
+            raise InputError(
+                f"nodata is {code:g}, which a raster of type {packing.dtype} cannot hold. "
+                "Give the value as it is stored, before any scale and offset."
+            )
+    return replace(packing, codes=tuple(code for code in codes if holds(packing.dtype, code)))
 
 
 def band_factors(packing: Packing, array: xr.DataArray, dim: Any) -> tuple[Any, Any]:
@@ -193,7 +202,7 @@ def blockwise(function: Any, values: Any, factors: tuple[Any, Any], dtype: np.dt
     return dask.array.map_blocks(function, values, *map(chunked, factors), dtype=dtype, meta=meta)
 
 
-def decode(array: xr.DataArray, *, nodata: float | None = None) -> xr.DataArray:
+def decode(array: xr.DataArray, *, nodata: Nodata = None) -> xr.DataArray:
     """Return the array in physical units with NaN where missing, however it was opened.
 
     By the convention of xarray and rioxarray, packing in `attrs` is still to be applied, and

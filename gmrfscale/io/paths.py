@@ -1,7 +1,9 @@
 """Local paths and fsspec URLs, behind one type."""
 
+import glob
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +14,8 @@ from fsspec.implementations.local import LocalFileSystem
 from gmrfscale.aliases import PathLike
 from gmrfscale.engine.store import locate, write_atomically
 from gmrfscale.errors import GmrfError, InputError, JobError, redact
+
+_REQUESTS = 32
 
 
 def is_path(obj: object) -> bool:
@@ -72,6 +76,11 @@ class Location:
         self.fs.invalidate_cache()
         return bool(self.fs.exists(self.path))
 
+    def head(self, count: int) -> bytes:
+        """Return a file's first bytes."""
+        # By position, s3fs would take the start for a version and fetch the whole object.
+        return bytes(self.fs.cat_file(self.path, start=0, end=count)[:count])
+
     def files(self) -> list[str]:
         """Return the paths of all the files below this one."""
         self.fs.invalidate_cache()
@@ -85,8 +94,18 @@ class Location:
             self.fs.pipe_file(self.path, data)
 
     def remove(self) -> None:
-        if self.exists():
+        if self.local and self.exists():
             self.fs.rm(self.path, recursive=True)
+        elif self.exists():
+            remove_files(self.fs, self.files())
+
+    def move(self, target: "Location") -> None:
+        """Move a file within its file system, replacing any that is at `target`."""
+        if self.local:
+            os.replace(self.path, target.path)
+        else:
+            self.fs.cp_file(self.path, target.path)
+            self.fs.rm_file(self.path)
 
     def require(self) -> "Location":
         """Return the location of an input, which must exist."""
@@ -98,6 +117,22 @@ class Location:
         except Exception as error:  # Each storage library has exceptions of its own.
             raise InputError(redact(f"Cannot reach {self.url} ({error}).")) from None
         return self
+
+
+def remove_files(fs: Any, paths: Sequence[str]) -> None:
+    """Remove remote files. fsspec's bulk calls are quicker, but take brackets for a pattern."""
+    if any(map(glob.has_magic, paths)):
+        with ThreadPoolExecutor(_REQUESTS) as pool:
+            list(pool.map(fs.rm_file, paths))
+    elif paths:
+        fs.rm(list(paths))
+    fs.invalidate_cache()
+
+
+def copy_files(fs: Any, sources: Sequence[str], targets: Sequence[str]) -> None:
+    """Copy files within a remote file system, whatever characters their names hold."""
+    with ThreadPoolExecutor(_REQUESTS) as pool:
+        list(pool.map(fs.cp_file, sources, targets))
 
 
 @contextmanager

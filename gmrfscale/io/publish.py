@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import JobError
 from gmrfscale.io.cf import ZARR_MARKERS
-from gmrfscale.io.paths import Location
+from gmrfscale.io.paths import Location, copy_files, remove_files
 
 SUFFIX = ".gmrfscale-partial"
 UNFINISHED = "gmrfscale-unfinished"
@@ -44,6 +44,14 @@ class PendingOutput:
         (self.folder / "owner").remove()
         self.folder.remove()
 
+    def holds_old(self) -> bool:
+        """Return whether a replaced result was moved here and could not be put back."""
+        try:
+            paths = self.folder.fs.ls(self.folder.path, detail=False)
+        except OSError:
+            return False
+        return any(path.rpartition("/")[2].startswith("old") for path in paths)
+
     def verify(self, keys: list[str]) -> None:
         """Check that exactly these chunks are staged: Zarr reads an absent one as missing data."""
         present, wanted = set(self.new.files()), {(self.new / key).path for key in keys}
@@ -56,14 +64,20 @@ class PendingOutput:
         for path in present - wanted:  # Left by killed workers.
             self.folder.fs.rm_file(path)
 
-    def publish_files(self, names: Sequence[str], target: Location) -> None:
-        """Move staged files beside `target`. The one of its name arrives last."""
-        names = sorted(names, key=lambda name: name == target.name)
+    def publish_files(self, names: Sequence[str], folder: Location) -> None:
+        """Move staged files into `folder`, the first one last. A failure restores the old ones."""
+        moves = [(self.new / name, folder / name) for name in reversed(names)]
         if len(names) > 1:
-            target.remove()  # Or the old main file would vouch for a mixture of old and new.
-        for name in names:
-            move = os.replace if target.local else target.fs.mv
-            move((self.new / name).path, (target.parent / name).path)
+            # The old files leave first, so that old and new are never seen together.
+            old = [name for name in names if (folder / name).exists()]
+            moves = [(folder / name, self.folder / f"old-{name}") for name in old] + moves
+        for number, (source, target) in enumerate(moves):
+            try:
+                source.move(target)
+            except BaseException:
+                for source, target in reversed(moves[:number]):
+                    target.move(source)
+                raise
 
     def publish_store(
         self, chunks: list[str], metadata: dict[str, bytes], target: Location
@@ -97,9 +111,8 @@ class PendingOutput:
         described = {path for path in old if path.rpartition("/")[2] in ZARR_MARKERS}
         roots = {(target / marker).path for marker in ZARR_MARKERS}
         for paths in (described - roots, set(old) - described):
-            if paths:
-                target.fs.rm(sorted(paths))
+            remove_files(target.fs, sorted(paths))
         for start in range(0, len(chunks), _COPIED_TOGETHER):
             keys = chunks[start : start + _COPIED_TOGETHER]
             sources, copies = ([(home / key).path for key in keys] for home in (self.new, target))
-            target.fs.copy(sources, copies)
+            copy_files(target.fs, sources, copies)

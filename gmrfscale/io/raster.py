@@ -3,17 +3,18 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
-import dask
+import dask.array
 import numpy as np
 import xarray as xr
 
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.io.border import warn_of_border
-from gmrfscale.io.cf import pick_variable, restore_netcdf_metadata
-from gmrfscale.io.gdal import parsed_flags, restore_file_masks
+from gmrfscale.io.dates import Dates, find_dates
+from gmrfscale.io.foreign import decoded
 from gmrfscale.io.georeference import (
     CRS_ATTRS,
     find_grid,
@@ -22,9 +23,12 @@ from gmrfscale.io.georeference import (
     warn_if_uneven,
 )
 from gmrfscale.io.grid import Grid
-from gmrfscale.io.packing import SOURCE_PACKING, Packing, decode
+from gmrfscale.io.packing import SOURCE_PACKING, Packing
 from gmrfscale.io.paths import is_path
 from gmrfscale.io.read import read_file
+from gmrfscale.io.stacks.datasets import read_masked_dataset
+from gmrfscale.io.stacks.files import FileStack
+from gmrfscale.io.stacks.listing import list_files
 
 MAX_SLICES = 100_000
 _IMAGE_SIDE = 16
@@ -34,7 +38,7 @@ _STALE_ATTRS = {*CRS_ATTRS, "grid_mapping", "coordinates", "transform", "actual_
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """Physical values as (layers, rows, columns), NaN where missing.
+    """Physical values as (slices, rows, columns), NaN where missing.
 
     `values` may be the user's own array: never write to it. `dims` is the user's order of
     dimensions, and `slice_coords` holds every coordinate that is not the grid's alone.
@@ -64,8 +68,34 @@ class Raster:
         coded |= str(self.attrs.get("LAYER_TYPE")) == "thematic"
         return coded or not _CATEGORICAL_ATTRS.isdisjoint(self.attrs)
 
+    @cached_property
+    def dates(self) -> Dates | None:
+        """The time axis, or None if the slices are not dated."""
+        sizes = dict(zip(self.slice_dims, self.slice_shape, strict=True))
+        return find_dates(self.slice_coords, sizes)
+
+    @property
+    def valid_range(self) -> tuple[float, float]:
+        """The least and greatest physical value that the metadata allow; infinite if unstated."""
+        return self.packing.physical_range
+
+    def at_dates(self, dates: Dates) -> "Raster":
+        """Return an empty raster like this one on other dates, whose `wrap` labels a result."""
+        shape = tuple(
+            len(dates.days) if dim == dates.dim else length
+            for dim, length in zip(self.slice_dims, self.slice_shape, strict=True)
+        )
+        coords = {k: c for k, c in self.slice_coords.items() if dates.dim not in c.dims}
+        whole, blank = (math.prod(shape), *self.grid.shape), np.array(np.nan, self.values.dtype)
+        if self.lazy:
+            values = dask.array.full(whole, np.nan, dtype=blank.dtype, chunks=(1, 4096, 4096))
+        else:
+            values = np.broadcast_to(blank, whole)
+        coords[dates.name] = dates.coordinate
+        return replace(self, values=values, slice_shape=shape, slice_coords=coords)
+
     def slice_labels(self, number: int) -> dict[str, Any]:
-        """Return a layer's place on each dimension: its coordinate, or else its position."""
+        """Return a slice's place on each dimension: its coordinate, or else its position."""
         position = np.unravel_index(number, self.slice_shape) if self.slice_shape else ()
         return {
             dim: self.slice_coords[dim].values[at] if dim in self.slice_coords else at
@@ -85,7 +115,7 @@ class Raster:
         attrs: Mapping[str, Any] | None = None,
         leading: Mapping[str, Any] | None = None,
     ) -> xr.DataArray:
-        """Return (*leading, layers, rows, columns) values in the layout of the input."""
+        """Return (*leading, slices, rows, columns) values in the layout of the input."""
         leading = dict(leading or {})
         if clash := set(leading) & set(self.dims):
             raise InputError(f"The raster already has a dimension {clash.pop()!r}. Rename it.")
@@ -109,10 +139,12 @@ def _reshape(values: Any, shape: tuple[int, ...]) -> Any:
 
 def as_array(obj: Any) -> xr.DataArray:
     """Return any accepted form of raster as a decoded DataArray, reading no lazy pixels."""
+    if files := list_files(obj):
+        return FileStack(files).open_masked()
     if is_path(obj):
         return read_file(obj)
     if isinstance(obj, xr.Dataset):
-        obj = pick_variable(obj, None, "The dataset")
+        return read_masked_dataset(obj)
     if isinstance(obj, list | tuple):
         try:
             obj = np.array(obj, float)
@@ -127,9 +159,7 @@ def as_array(obj: Any) -> xr.DataArray:
         )
     if not obj.ndim:
         raise InputError("A raster needs rows and columns, and this is a single number.")
-    if flags := parsed_flags(obj.attrs):
-        obj = obj.assign_attrs(flags)
-    return decode(restore_netcdf_metadata(restore_file_masks(obj)))
+    return decoded(obj)
 
 
 def _label(values: Any) -> xr.DataArray:
@@ -142,13 +172,13 @@ def _label(values: Any) -> xr.DataArray:
             GmrfWarning,
             stacklevel=2,
         )
-    layers = ["band"] if values.ndim == 3 else [f"dim_{n}" for n in range(values.ndim - 2)]
-    dims = [*layers, "y", "x"][-values.ndim :] if values.ndim else []
+    slices = ["band"] if values.ndim == 3 else [f"dim_{n}" for n in range(values.ndim - 2)]
+    dims = [*slices, "y", "x"][-values.ndim :] if values.ndim else []
     return xr.DataArray(values, dims=dims).rename(None)
 
 
 def as_raster(obj: Any) -> Raster:
-    """Return a DataArray, a Dataset of one raster, an array or a path as a `Raster`."""
+    """Return an array, a Dataset of bands, a file, or a list, glob or folder as a `Raster`."""
     if isinstance(obj, Raster):
         return obj
     array = as_array(obj)
@@ -156,15 +186,15 @@ def as_raster(obj: Any) -> Raster:
     warn_if_uneven(grid)
     warn_if_crs_lost(array, grid)
     ordered = array.variable.transpose(..., *grid.dims)
-    layers = math.prod(ordered.shape[:-2])
-    if layers > MAX_SLICES:
+    slices = math.prod(ordered.shape[:-2])
+    if slices > MAX_SLICES:
         raise InputError(
-            f"The raster has {layers:,} slices of {grid.shape[0]} x {grid.shape[1]} pixels, and "
+            f"The raster has {slices:,} slices of {grid.shape[0]} x {grid.shape[1]} pixels, and "
             f"the limit is {MAX_SLICES:,}. Name its spatial dimensions y and x, or split it."
         )
     skipped = {*grid.coords, *mapping_names(array)}
     return Raster(
-        values=_reshape(grid.unwrap(ordered.data), (layers, *grid.shape)),
+        values=_reshape(grid.unwrap(ordered.data), (slices, *grid.shape)),
         grid=grid,
         name=None if array.name is None else str(array.name),
         attrs={

@@ -8,18 +8,19 @@ import xarray as xr
 
 from gmrfscale.aliases import PathLike
 from gmrfscale.errors import InputError
-from gmrfscale.io.cf import FORMAT_ATTR, is_zarr, read_cf
+from gmrfscale.io.cf import FORMAT_ATTR, is_zarr, open_undecoded, read_cf
 from gmrfscale.io.gdal import read_gdal
+from gmrfscale.io.packing import Nodata
 from gmrfscale.io.paths import Location, sibling
 
 _NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
 def read_file(
-    path: PathLike, variable: str | None = None, nodata: float | None = None
+    path: PathLike | Location, variable: str | None = None, nodata: Nodata = None
 ) -> xr.DataArray:
     """Return the raster in a file or store, lazy and decoded, reading none of its pixels."""
-    location = Location.of(path)
+    location = path if isinstance(path, Location) else Location.of(path)
     if variable is None and location.local and os.path.isfile(location.parent.path):
         location, variable = location.parent, location.name  # FILE/NAME, as in a Zarr store.
     location.require()
@@ -33,7 +34,7 @@ def read_file(
             )
         return read_gdal(location, variable, nodata)
     try:
-        signature = location.fs.cat_file(location.path, 0, 4)
+        signature = location.head(4)
     except OSError as error:
         raise InputError(f"Cannot read {location}: {error.strerror or 'access failed'}.") from None
     if not signature:
@@ -58,6 +59,15 @@ def find_variable(path: PathLike, variable: str) -> xr.DataArray | None:
         return read_file(path, variable)
     except InputError:
         return None
+
+
+def is_result(location: Location) -> bool:
+    """Return whether a file or a store was written by `save`."""
+    with suppress(OSError, ValueError):
+        if is_zarr(location) or location.head(4) in _NETCDF_SIGNATURES:
+            return FORMAT_ATTR in open_undecoded(location, None, zarr=is_zarr(location)).attrs
+        return FORMAT_ATTR in read_gdal(location, None, None).attrs
+    return False
 
 
 def read_matrix(path: PathLike) -> np.ndarray:

@@ -110,8 +110,8 @@ def _blend(pick: Any, row: np.ndarray, column: np.ndarray) -> np.ndarray:
 
 
 def _block_means(values: np.ndarray, samples: tuple[int, int]) -> np.ndarray:
-    layers, rows, _ = values.shape
-    blocks = values.reshape(layers, rows // samples[0], samples[0], -1, samples[1])
+    slices, rows, _ = values.shape
+    blocks = values.reshape(slices, rows // samples[0], samples[0], -1, samples[1])
     with np.errstate(invalid="ignore"):
         means = np.nansum(blocks, (2, 4), np.float64) / (~np.isnan(blocks)).sum((2, 4))
     return means.astype(values.dtype)
@@ -158,17 +158,17 @@ def _lazy(values: Any, sampler: _Sampler, tiling: Tiling) -> Any:
                 for axis in (0, 1)
             ]
             spans = [[edges[axis][n : n + 2].tolist() for n in needed[axis]] for axis in (0, 1)]
-            for k, layers in enumerate(values.chunks[0]):
+            for k, slices in enumerate(values.chunks[0]):
                 task = partial(_sample_chunks, sampler, window, spans)
                 keys = [(values.name, k, *index) for index in product(*needed)]
-                empty = partial(np.full, (layers, *window.shape), np.nan, values.dtype)
+                empty = partial(np.full, (slices, *window.shape), np.nan, values.dtype)
                 graph[name, k, i, j] = (task, *keys) if keys else (empty,)
-    layered = HighLevelGraph.from_collections(name, graph, dependencies=[values])
-    return dask.array.Array(layered, name, (values.chunks[0], *tiling.chunks), values.dtype)
+    tasks = HighLevelGraph.from_collections(name, graph, dependencies=[values])
+    return dask.array.Array(tasks, name, (values.chunks[0], *tiling.chunks), values.dtype)
 
 
 def resample(values: Any, source: Grid, target: Grid, method: str, what: str) -> Any:
-    """Return (layers, rows, columns) floats on the target grid, NaN outside the source."""
+    """Return (slices, rows, columns) floats on the target grid, NaN outside the source."""
     if same_pixels(source, target):
         return values
     if coverage(source, target) == 0 and coverage(target, source) == 0:
@@ -180,9 +180,9 @@ def resample(values: Any, source: Grid, target: Grid, method: str, what: str) ->
     samples = fineness if method == "average" else (1, 1)
     bare = (replace(grid, coords={}) for grid in (source, target))
     sampler = _Sampler(next(bare), next(bare), method == "bilinear", samples)
-    layers = len(values) if isinstance(values, np.ndarray) else max(values.chunks[0])
+    slices = len(values) if isinstance(values, np.ndarray) else max(values.chunks[0])
     size = 1024
-    while size > 16 and layers * size**2 * fineness[0] * fineness[1] > _TILE_VALUES:
+    while size > 16 and slices * size**2 * fineness[0] * fineness[1] > _TILE_VALUES:
         size //= 2
     tiling = Tiling(target.shape, size)
     if not isinstance(values, np.ndarray):

@@ -8,7 +8,7 @@ import xarray as xr
 
 from gmrfscale.errors import InputError
 from gmrfscale.io.cf import pick_variable, raster_names
-from gmrfscale.io.gdal import BAND_NAME
+from gmrfscale.io.gdal import BAND_DATE, BAND_NAME
 from gmrfscale.io.paths import is_path
 from gmrfscale.io.raster import as_array
 from gmrfscale.io.read import find_variable
@@ -61,7 +61,7 @@ def _dataset(array: xr.DataArray, known: tuple[str, ...]) -> xr.Dataset:
     source, name = array.encoding.get("source"), str(array.name)
     attrs = {key: _number(value) for key, value in array.attrs.items()}
     names = np.array([each.partition(":")[0] for each in _band_names(array)])
-    array = as_array(array).drop_vars(BAND_NAME, errors="ignore")
+    array = as_array(array).drop_vars([BAND_NAME, BAND_DATE], errors="ignore")
     if name in known or len(names) != array.sizes.get("band", 1) or names[0] not in known:
         parts = {name if name in known else known[0]: array}
     elif len(names) == 1:
@@ -87,7 +87,7 @@ def _same_place(one: xr.DataArray, other: xr.DataArray) -> bool:
 
 
 def _unbanded(array: xr.DataArray) -> xr.DataArray:
-    array = array.drop_vars(["band", BAND_NAME], errors="ignore")
+    array = array.drop_vars(["band", BAND_NAME, BAND_DATE], errors="ignore")
     return array.squeeze("band") if array.sizes.get("band") == 1 else array
 
 
@@ -102,5 +102,5 @@ def _restacked(array: xr.DataArray, dim: str) -> xr.DataArray:
     if len(labels) != array.sizes.get("band") or any(isinstance(each, str) for each in labels):
         return array
     firsts = sorted(np.unique(labels, return_index=True)[1])
-    array = array.isel(band=firsts).drop_vars(["band", BAND_NAME], errors="ignore")
+    array = array.isel(band=firsts).drop_vars(["band", BAND_NAME, BAND_DATE], errors="ignore")
     return array.rename(band=dim).assign_coords({dim: np.take(labels, firsts)})

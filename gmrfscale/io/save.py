@@ -3,16 +3,19 @@
 import math
 import os
 import tempfile
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gmrfscale.aliases import PathLike
 from gmrfscale.engine.job import Job, start_job
 from gmrfscale.errors import InputError, check_choice, check_switches
+from gmrfscale.io.by_date import existing_files, file_names, has_date_field, split_by_date
 from gmrfscale.io.cf import FORMAT_ATTR
 from gmrfscale.io.destination import check_destination, resolve
 from gmrfscale.io.gdal import read_gdal
@@ -31,6 +34,7 @@ _FORMATS = {".tif": "GeoTIFF", ".tiff": "GeoTIFF", ".zarr": "Zarr", ".nc": "NetC
 _FORMATS |= {".nc4": "NetCDF"}
 _SIBLINGS = ("confidence", "probability", "posterior_variance", "observed", "region")
 _GDAL_SIDECARS = (".aux.xml", ".ovr", ".msk")
+Writer = Callable[[Product, str], list[str]]
 
 
 def _format(path: PathLike) -> str:
@@ -49,14 +53,28 @@ def _siblings(target: Location) -> list[Location]:
 def check_output(path: PathLike, inputs: Iterable[Any] = (), overwrite: bool = False) -> None:
     """Refuse an output that `save` could not write, or that would destroy one of `inputs`."""
     kind, target, inputs = _format(path), resolve(path), list(inputs)
-    for place in [target, *(_siblings(target) if kind == "GeoTIFF" else [])]:
-        check_destination(place, inputs, overwrite, store=kind == "Zarr")
+    check_destination(target, inputs, overwrite, store=kind == "Zarr")
+    if not has_date_field(target):
+        others = _siblings(target) if kind == "GeoTIFF" else []
+    elif kind == "GeoTIFF":
+        others = existing_files(target)
+    else:
+        raise InputError(f"{kind} holds all dates in one cube. Leave {{date}} out, or write .tif.")
+    for place in others:
+        check_destination(place, inputs, overwrite)
+
+
+def check_cog(path: PathLike, cog: bool | None) -> None:
+    if cog is not None and _FORMATS.get(Location.of(path).suffix) != "GeoTIFF":
+        raise InputError(f"--cog and --no-cog apply to a GeoTIFF, not to {Location.of(path)}.")
 
 
 def check_dtype(array: xr.DataArray, path: PathLike, dtype: str | None) -> None:
     """Refuse a `path` and `dtype` in which a result made from `array` could not be saved."""
     check_choice("dtype", dtype, (None, *DTYPES))
-    if _format(path) == "GeoTIFF" and array.ndim > 2:
+    if has_date_field(target := Location.of(path)):
+        file_names(target, array)
+    elif _format(path) == "GeoTIFF" and array.ndim > 2:
         check_bands(
             math.prod(n for dim, n in array.sizes.items() if dim not in spatial_dims(array))
         )
@@ -68,54 +86,89 @@ def check_dtype(array: xr.DataArray, path: PathLike, dtype: str | None) -> None:
         )
 
 
-def _remove_leftovers(target: Location, written: list[str]) -> None:
+def _remove_leftovers(target: Location, written: Collection[str]) -> None:
     """Remove what describes the replaced result: GDAL's side files, and siblings of ours."""
-    for name in written:
-        for suffix in _GDAL_SIDECARS:
-            (target.parent / (name + suffix)).remove()
-    for place in _siblings(target):
-        if place.name not in written and place.exists():
+    for place in (target, *_siblings(target)):
+        if place.name in written:
+            for name in {place.name + suffix for suffix in _GDAL_SIDECARS}.difference(written):
+                (target.parent / name).remove()
+        elif place.exists():
             with suppress(InputError):
                 if FORMAT_ATTR in read_gdal(place, None, None).attrs:
                     place.remove()
 
 
 def _stage_files(
-    product: Product, target: Location, staging: PendingOutput, job: Job, kind: str
+    parts: Iterable[tuple[str, Product]], write: Writer, target: Location, staging: PendingOutput
 ) -> list[str]:
-    """These formats have one writer and need a local file, so the client writes them."""
-    write = write_geotiff if kind == "GeoTIFF" else write_netcdf
+    """Write each named product. These formats need one writer and a local file: the client's."""
+    names = []
     with writing(target), tempfile.TemporaryDirectory(prefix="gmrfscale-") as scratch:
         staging.new.remove()
         folder = staging.new.path if target.local else scratch
         os.makedirs(folder, exist_ok=True)
-        names = [os.path.basename(file) for file in write(product, f"{folder}/{target.name}", job)]
-        for name in () if target.local else names:
-            target.fs.put_file(f"{folder}/{name}", (staging.new / name).path)
+        for name, product in parts:
+            for file in write(product, f"{folder}/{name}"):
+                names.append(os.path.basename(file))
+                if not target.local:
+                    target.fs.put_file(file, (staging.new / names[-1]).path)
+                    os.remove(file)
     return names
 
 
-def _write(product: Product, target: Location, job: Job, kind: str, zarr_format: int) -> None:
+@contextmanager
+def _pending(target: Location, job: Job, keep: bool = False) -> Iterator[PendingOutput]:
+    """Yield the folder in which an output is built. With `keep`, a failure leaves it to resume."""
     with writing(target):
         staging = PendingOutput.beside(target, job)
     try:
-        if kind == "Zarr":
-            keys, metadata = write_zarr(product, staging, job, zarr_format)
-        else:
-            keys = _stage_files(product, target, staging, job, kind)
+        yield staging
     except BaseException:
-        if not (job.resumable and kind == "Zarr"):
+        if not keep and not staging.holds_old():
             with suppress(OSError):
                 staging.clear()
         raise
     with writing(target):
-        if kind == "Zarr":
-            staging.publish_store(keys, metadata, target)
-        else:
-            staging.publish_files(keys, target)
-        if kind == "GeoTIFF":
-            _remove_leftovers(target, keys)
         staging.clear()
+
+
+def _save_store(product: Product, target: Location, job: Job, zarr_format: int) -> None:
+    with _pending(target, job, keep=job.resumable) as staging:
+        keys, metadata = write_zarr(product, staging, job, zarr_format)
+        with writing(target):
+            staging.publish_store(keys, metadata, target)
+
+
+def _save_files(
+    names: list[str], products: Iterable[Product], write: Writer, target: Location, job: Job
+) -> list[str]:
+    with _pending(target, job) as staging:
+        written = _stage_files(zip(names, products, strict=True), write, target, staging)
+        with writing(target):
+            staging.publish_files(written, target.parent)
+    return written
+
+
+def _save_geotiff(product: Product, target: Location, job: Job, overwrite: bool, cog: bool) -> None:
+    names, products = [target.name], [product]
+    if has_date_field(target):
+        field = product.fields[0]
+        bare = {
+            dim: np.arange(n) for dim, n in zip(field.dims[:-2], field.values.shape, strict=False)
+        }
+        dates, names = file_names(target, xr.Dataset(coords=bare | dict(product.frame.coords)))
+        products = list(split_by_date(product, dates, job))
+    for name in names:
+        for file in share_out(products[0], name):
+            check_destination(target.parent / file, (), overwrite)
+
+    def write(part: Product, path: str) -> list[str]:
+        return write_geotiff(part, path, job.scope(job.unique("date")) if names[1:] else job, cog)
+
+    written = set(_save_files(names, products, write, target, job))
+    with writing(target):
+        for name in names:
+            _remove_leftovers(target.parent / name, written)
 
 
 def save(
@@ -125,6 +178,7 @@ def save(
     overwrite: bool = False,
     zarr_format: int = 2,
     dtype: str | None = None,
+    cog: bool | None = None,
 ) -> None:
     """Write a result in bounded memory. It appears at `path` whole, or not at all.
 
@@ -135,7 +189,8 @@ def save(
     path
         A path or fsspec URL that ends in ``.tif``, ``.zarr`` or ``.nc``. A GeoTIFF has one type,
         so variables of another type go beside it, as in ``map.confidence.tif``. A table
-        goes to ``.csv`` or ``.parquet``.
+        goes to ``.csv`` or ``.parquet``. A name such as ``ndvi_{date}.tif`` or
+        ``{date:%Y%m%d}.tif`` gives one GeoTIFF a date.
     overwrite
         Replace an existing result, once the new one is whole.
     zarr_format : {2, 3}
@@ -143,6 +198,9 @@ def save(
     dtype : {"keep", "float32", "float64"}, optional
         The type of the floating-point variables. "keep" stores the first variable in the type,
         packing and nodata value of the raster that it was made from.
+    cog
+        A GeoTIFF is cloud-optimised, with overviews. False writes a plain tiled one, which is
+        quicker and smaller.
 
     Examples
     --------
@@ -155,7 +213,8 @@ def save(
     """
     check_choice("zarr_format", zarr_format, (2, 3))
     check_choice("dtype", dtype, (None, *DTYPES))
-    check_switches(overwrite=overwrite)
+    check_switches(overwrite=overwrite, cog=cog)
+    check_cog(path, cog)
     if isinstance(result, pd.DataFrame):
         write_table(result, path, overwrite=overwrite)
         return
@@ -163,10 +222,14 @@ def save(
     check_output(path, (), overwrite)
     arrays = result.data_vars.values() if isinstance(result, xr.Dataset) else [result]
     for array in (array for array in arrays if isinstance(array, xr.DataArray)):
-        check_dtype(array, path, dtype)
+        if array.ndim > 2 or not has_date_field(target):
+            check_dtype(array, path, dtype)
     job = start_job("save", lazy=any(getattr(array, "chunks", None) for array in arrays))
     job = job.scope(f"{zarr_format}-{dtype}")
     product = prepare(result, dtype, job)
-    for name in share_out(product, target.name) if kind == "GeoTIFF" else ():
-        check_destination(target.parent / name, (), overwrite)
-    _write(product, target, job, kind, zarr_format)
+    if kind == "Zarr":
+        _save_store(product, target, job, zarr_format)
+    elif kind == "GeoTIFF":
+        _save_geotiff(product, target, job, overwrite, cog is None or bool(cog))
+    else:
+        _save_files([target.name], [product], partial(write_netcdf, job=job), target, job)

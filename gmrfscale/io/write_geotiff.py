@@ -5,19 +5,23 @@ import math
 import os
 import warnings
 from dataclasses import replace
+from functools import lru_cache
 from itertools import product as combinations
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import rasterio
 import rasterio.shutil
+from affine import Affine
+from rasterio.crs import CRS
 from rasterio.errors import NotGeoreferencedWarning
 
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.io.blocks import Blocks
-from gmrfscale.io.gdal import BAND_NAME, read_gdal
+from gmrfscale.io.gdal import BAND_NAME, CRS_TAG, read_gdal
 from gmrfscale.io.paths import Location, sibling
 from gmrfscale.io.product import OutputVariable, Product
 
@@ -61,8 +65,8 @@ def _labels(product: Product, dim: str, length: int) -> list[str]:
 
 
 def _band_names(product: Product, field: OutputVariable) -> list[str]:
-    layers = zip(field.dims[:-2], field.values.shape[:-2], strict=True)
-    labels = [_labels(product, dim, length) for dim, length in layers if length > 1]
+    slices = zip(field.dims[:-2], field.values.shape[:-2], strict=True)
+    labels = [_labels(product, dim, length) for dim, length in slices if length > 1]
     return [":".join([field.name, *parts]) for parts in combinations(*labels)]
 
 
@@ -109,9 +113,9 @@ def _describe(file: Any, product: Product, fields: list[OutputVariable]) -> None
             names.append(name)
             file.update_tags(len(names), **tags)
             file.set_band_unit(len(names), str(field.attrs.get("units", "")))
-        layers = (*field.values.shape[:-2], 1, 1)
-        scales += np.broadcast_to(field.scale, layers).ravel().tolist()
-        offsets += np.broadcast_to(field.offset, layers).ravel().tolist()
+        slices = (*field.values.shape[:-2], 1, 1)
+        scales += np.broadcast_to(field.scale, slices).ravel().tolist()
+        offsets += np.broadcast_to(field.offset, slices).ravel().tolist()
     file.descriptions, file.scales, file.offsets = names, scales, offsets
     paletted = file.count == 1 and file.dtypes[0] in ("uint8", "uint16")
     if paletted and "class_colors" in fields[0].attrs:
@@ -140,11 +144,11 @@ def _write_draft(
         for field, first in zip(fields, np.cumsum([1, *counts]), strict=False):
             bands = first + np.arange(math.prod(field.values.shape[:-2]))
             for block in Blocks(field.values, job, field.name).reporting(job, field.name):
-                *layers, rows, columns = block.region
+                *slices, rows, columns = block.region
                 values = block.compute().astype(dtype, copy=False)
                 file.write(
                     values.reshape(-1, *values.shape[-2:]),
-                    bands.reshape(field.values.shape[:-2])[tuple(layers)].ravel().tolist(),
+                    bands.reshape(field.values.shape[:-2])[tuple(slices)].ravel().tolist(),
                     window=((rows.start, rows.stop), (columns.start, columns.stop)),
                 )
     # GDAL only logs a failure to flush its cache on closing.
@@ -154,21 +158,21 @@ def _write_draft(
     return profile
 
 
-def _write_file(path: str, product: Product, fields: list[OutputVariable], job: Job) -> None:
+def _write_file(
+    path: str, product: Product, fields: list[OutputVariable], job: Job, cog: bool
+) -> None:
     fields, draft = [_unsigned(field) for field in fields], f"{path}.draft"
     profile = _write_draft(draft, product, fields, job)
-    measured = np.dtype(profile["dtype"]).kind == "f"
+    measured, side = np.dtype(profile["dtype"]).kind == "f", profile["blockxsize"]
+    if cog:
+        options = {"driver": "COG", "level": 1, "predictor": "yes" if measured else "no"}
+        options.update(blocksize=side, overview_resampling="average" if measured else "nearest")
+    else:
+        options = {"driver": "GTiff", "zlevel": 1, "predictor": 3 if measured else 1}
+        options.update(tiled=True, blockxsize=side, blockysize=side, interleave="band")
+    threads = min(4, os.cpu_count() or 1)
     rasterio.shutil.copy(
-        draft,
-        path,
-        driver="COG",
-        compress="deflate",
-        level=1,
-        predictor="yes" if measured else "no",
-        blocksize=profile["blockxsize"],
-        overview_resampling="average" if measured else "nearest",
-        bigtiff="if_safer",
-        num_threads=min(4, os.cpu_count() or 1),
+        draft, path, compress="deflate", bigtiff="if_safer", num_threads=threads, **options
     )
     os.remove(draft)
     try:
@@ -177,7 +181,26 @@ def _write_file(path: str, product: Product, fields: list[OutputVariable], job: 
         raise OSError("the file came out short") from None
 
 
-def write_geotiff(product: Product, path: str, job: Job) -> list[str]:
+@lru_cache(maxsize=16)
+def _keys_hold(wkt: str) -> bool:
+    """Return whether a CRS comes back from a GeoTIFF's own keys as the same projection."""
+    crs, profile = CRS.from_wkt(wkt), {"width": 1, "height": 1, "count": 1, "dtype": "uint8"}
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as memory:
+        memory.open(driver="GTiff", crs=crs, transform=Affine.scale(2, -2), **profile).close()
+        with memory.open() as file:
+            kept = file.crs
+    return bool(kept) and (kept == crs or kept.to_dict() == crs.to_dict())
+
+
+def _write_crs_beside(path: str, crs: CRS) -> str:
+    """Write the side file in which GDAL looks for a CRS, and return its path."""
+    root = ElementTree.Element("PAMDataset")
+    ElementTree.SubElement(root, "SRS").text = crs.to_wkt()
+    ElementTree.ElementTree(root).write(beside := f"{path}.aux.xml", "utf-8")
+    return beside
+
+
+def write_geotiff(product: Product, path: str, job: Job, cog: bool) -> list[str]:
     """Write the product as local files, and return their paths."""
     if product.grid.centres is not None:
         warnings.warn(
@@ -193,9 +216,19 @@ def write_geotiff(product: Product, path: str, job: Job) -> list[str]:
             GmrfWarning,
             stacklevel=3,
         )
-    files = share_out(product, path)
+    files, crs, beside = share_out(product, path), product.grid.crs, []
+    if crs is not None and not _keys_hold(crs.to_wkt()):
+        warnings.warn(
+            "A GeoTIFF's keys cannot hold this CRS, so GDAL finds it in an .aux.xml file beside "
+            "the output. Keep the two together, or write .zarr or .nc.",
+            GmrfWarning,
+            stacklevel=3,
+        )
+        beside = [_write_crs_beside(name, crs) for name in files]
+        frame = product.frame.assign_attrs({CRS_TAG: crs.to_wkt()})
+        product = replace(product, frame=frame, grid=replace(product.grid, crs=None))
     with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED="NO"):
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         for name, fields in files.items():
-            _write_file(name, product, fields, job)
-    return list(files)
+            _write_file(name, product, fields, job, cog)
+    return [*files, *beside]

@@ -54,7 +54,7 @@ def globe(values, longitudes):
 
 
 def pixels(obj):
-    """Return the (layers, rows, columns) that an operation would see."""
+    """Return the (slices, rows, columns) that an operation would see."""
     return np.asarray(as_raster(obj).values)
 
 

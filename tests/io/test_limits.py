@@ -14,8 +14,8 @@ from tests.io.support import never_compute
 PAGE = Path(__file__).parents[2] / "docs" / "inputs.md"
 
 
-def stack(layers):
-    return dask.array.zeros((layers, 500, 500), chunks=-1)
+def stack(slices):
+    return dask.array.zeros((slices, 500, 500), chunks=-1)
 
 
 def padded_model(folder):

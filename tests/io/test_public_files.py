@@ -83,7 +83,7 @@ def test_every_file_is_the_same_through_xarray_and_rioxarray(data):
 
 
 def around_a_gap(values):
-    """Return slices of at most two layers and 32 x 32 pixels, across the edge of a gap if any."""
+    """Return slices of at most two slices and 32 x 32 pixels, across the edge of a gap if any."""
     gaps = np.isnan(values[(0,) * (values.ndim - 2)])
     edges = np.argwhere(gaps[:, 1:] != gaps[:, :-1])
     corner = np.maximum(edges[len(edges) // 2] - 16, 0) if len(edges) else (0, 0)

@@ -39,7 +39,7 @@ def test_layouts_equal_the_clean_form_and_come_back_as_they_were(layout):
     xr.testing.assert_equal(raster.wrap(raster.values), array)
 
 
-def test_stacks_become_layers_and_take_a_leading_axis():
+def test_stacks_become_slices_and_take_a_leading_axis():
     values = whole_numbers((2, 3, 24, 36))
     array = placed(values, dims=("time", "band", "y", "x")).assign_coords(band=list("rgb"))
     array = array.transpose("y", "time", "x", "band")
@@ -131,7 +131,7 @@ def test_a_repeated_last_column_is_dropped_and_put_back():
         (np.zeros((2, 2), complex), "real numbers"),
         ({"a": 1}, "not dict"),
         (BASE.isel(x=[0, 2, 1]), "not in order"),
-        (xr.Dataset({"a": BASE, "b": BASE}), "a, b"),
+        (xr.Dataset({"a": BASE, "mask": BASE}), "a, mask"),
         (dask.array.zeros((100_001, 2, 2)), "limit is 100,000"),
     ],
 )
