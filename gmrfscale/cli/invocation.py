@@ -12,6 +12,7 @@ from gmrfscale._version import __version__
 from gmrfscale.cli.run import Run
 from gmrfscale.engine.checkpoint import fingerprint
 from gmrfscale.errors import InputError, redact
+from gmrfscale.io.gdal_names import as_url, split_subdataset
 from gmrfscale.io.stacks.listing import list_files, relative_paths
 
 
@@ -34,6 +35,7 @@ class Invocation:
         run = self.run
         own = {self.flags[k]: v for k, v in self.options.items() if k not in self.side_files}
         reading = {"--variable": run.variable, "--nodata": run.nodata, "--mask": run.mask}
+        reading |= {"--scale": run.scale}
         given = {"INPUT": run.source or None, **reading, "--mask-preset": run.mask_preset, **own}
         return {name: value for name, value in given.items() if value not in (None, ())}
 
@@ -93,9 +95,16 @@ def _marks(value: Any, *, stack: bool) -> dict[str, str]:
     return {
         path: f"{name}:{mark}"
         for name, file in zip(relative_paths(files), files, strict=True)
-        for path in (_files(file.url) if file.local else [file.url])
+        for path in (_files(file.url) if file.local else [_holder(file.url)])
         if (mark := fingerprint(path))
     }
+
+
+def _holder(path: str) -> str:
+    """Return the file that a subdataset, a ``/vsi`` path or a member of an archive lies in."""
+    with suppress(InputError):
+        path = as_url(split_subdataset(path).file)
+    return path.rpartition("::")[2] if path.startswith(("zip://", "tar://")) else path
 
 
 def _files(value: Any) -> Iterator[str]:
@@ -104,7 +113,7 @@ def _files(value: Any) -> Iterator[str]:
         for item in value:
             yield from _files(item)
     elif isinstance(value, str | os.PathLike) and (path := os.fspath(value)):
-        yield path
+        yield (path := _holder(path))
         if os.path.isfile(holder := os.path.dirname(path)):
             yield holder  # FILE/NAME is one variable of a file.
         stem, suffix = os.path.splitext(path)

@@ -40,7 +40,7 @@ def _seconds(ctx: click.Context, param: click.Parameter, value: float) -> float:
     return value
 
 
-def _codes(ctx: click.Context, param: click.Parameter, value: str | None) -> Any:
+def _numbers(ctx: click.Context, param: click.Parameter, value: str | None) -> Any:
     try:
         codes = () if value is None else tuple(map(float, value.split(",")))
     except ValueError:
@@ -69,9 +69,17 @@ _READING = (
     _option("--variable", metavar="NAME", help="The variable or band, or several as A,B."),
     _option(
         "--nodata",
-        callback=_codes,
+        callback=_numbers,
         metavar="VALUE",
         help="The value that means missing, whatever the file says, or several as A,B.",
+    ),
+    _option(
+        "--scale",
+        callback=lambda ctx, param, value: (
+            value if value == "metadata" else _numbers(ctx, param, value)
+        ),
+        metavar="S[,OFFSET]",
+        help="In place of the file's own; 'metadata' reads a Sentinel-2 or Landsat product's.",
     ),
     _option(
         "--mask",

@@ -15,6 +15,7 @@ class Run:
     output: str | None = None
     variable: str | None = None
     nodata: float | tuple[float, ...] | None = None
+    scale: Any = None
     mask: str | None = None
     mask_preset: str | None = None
     tile: int | None = None
@@ -39,6 +40,7 @@ class Run:
             path or self.source,
             variable=self.variable,
             nodata=self.nodata,
+            scale=self.scale,
             mask=False if self.mask == "none" else self.mask,
             mask_preset=self.mask_preset,
         )

@@ -1,6 +1,5 @@
 """One GeoTIFF a date: an output whose name has a ``{date}`` field."""
 
-import os
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -29,18 +28,17 @@ def has_date_field(target: Location) -> bool:
     return True
 
 
+def _digits(directive: re.Match[str]) -> str:
+    return "[A-Za-z]+" if directive[1] in "aAbBp" else r"\d[\d:-]*"
+
+
 def existing_files(target: Location) -> list[Location]:
     """Return the files that a name with a date field could stand for."""
     before, form, after = _FIELD.split(target.name)
-    date = re.sub("%.", lambda _: r"\w+", re.escape(form)) if form else r"\d[\dT.-]*"
-    stem, suffix = (
-        os.path.splitext(after) if after.count(".") > 1 or after[0] != "." else ("", after)
-    )
-    pattern = rf"{re.escape(before)}{date}{re.escape(stem)}(\.\w+)?{re.escape(suffix)}"
-    folder = target.parent
-    paths = folder.fs.ls(folder.path, detail=False) if folder.exists() else []
-    names = sorted(path.rpartition("/")[2] for path in paths)
-    return [folder / name for name in names if re.fullmatch(pattern, name)]
+    date = re.sub("%(.)", _digits, re.escape(form)) if form else r"\d[\dT.-]*"
+    stem, _, suffix = after.rpartition(".")
+    pattern = rf"{re.escape(before)}{date}{re.escape(stem)}(\.\w+)?\.{suffix}"
+    return [target.parent / name for name in target.parent.names() if re.fullmatch(pattern, name)]
 
 
 def file_names(target: Location, labelled: xr.DataArray | xr.Dataset) -> tuple[Dates, list[str]]:

@@ -1,7 +1,7 @@
 """Reading NetCDF files and Zarr stores."""
 
-import json
 import os
+import re
 import warnings
 import zlib
 from collections.abc import Mapping
@@ -12,21 +12,21 @@ from typing import Any
 import netCDF4
 import numpy as np
 import xarray as xr
-from scipy.io import netcdf_file
 
-from gmrfscale.errors import InputError, redact
+from gmrfscale.errors import GmrfError, GmrfWarning, InputError, redact
+from gmrfscale.io.bounds import attach_bounds
 from gmrfscale.io.chunks import choose_chunks
+from gmrfscale.io.classic import SIGNATURES as CLASSIC_SIGNATURES
+from gmrfscale.io.classic import open_classic
+from gmrfscale.io.codes import usual_code
 from gmrfscale.io.georeference import CRS_ATTRS, mapping_names, named_dims, spatial_dims
-from gmrfscale.io.packing import PACKING_ATTRS, Nodata, decode
+from gmrfscale.io.packing import PACKING_ATTRS, Reading, decode
 from gmrfscale.io.paths import Location
-from gmrfscale.io.remote import BLOCK_BYTES
+from gmrfscale.io.remote import RangeFile
+from gmrfscale.io.zarr_store import open_zarr
 
 FORMAT_ATTR, FORMAT_VERSION = "gmrfscale_format", 1
-ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
-
-
-def is_zarr(location: Location) -> bool:
-    return any((location / marker).exists() for marker in ZARR_MARKERS)
+NETCDF_SIGNATURES = (*CLASSIC_SIGNATURES, b"\x89HDF")
 
 
 def raster_names(dataset: xr.Dataset) -> list[str]:
@@ -73,38 +73,48 @@ def pick_variable(dataset: xr.Dataset, variable: str | None, what: str) -> xr.Da
     if not mapping_names(array):
         shared = {key: dataset.attrs[key] for key in CRS_ATTRS if key in dataset.attrs}
         array = array.assign_attrs({**shared, **array.attrs})
-    return array
+    return attach_bounds(array, dataset, spatial_dims(array)) if array.ndim > 1 else array
 
 
-def open_undecoded(location: Location, group: str | None, *, zarr: bool) -> xr.Dataset:
-    options: dict[str, Any] = {"decode_cf": False, "cache": False, "group": group}
-    if not zarr and location.local:
+def _open_group(location: Location, group: str, variable: str | None, *, zarr: bool) -> xr.Dataset:
+    options: dict[str, Any] = {"decode_cf": False, "cache": False, "group": group or None}
+    if zarr:
+        return open_zarr(location / group if group else location, variable)
+    if location.head(4) in CLASSIC_SIGNATURES:
+        # This also refuses a file that is cut short, whose rest netCDF4 would read as zeros.
+        dataset = open_classic(location)
+        if not location.local and not group:
+            return dataset
+    if location.local:
         return xr.open_dataset(location.path, engine="netcdf4", **options)
-    if not zarr:
-        return xr.open_dataset(location.fs.open(location.path, block_size=BLOCK_BYTES), **options)
-    if (location / ".zarray").exists() or _is_v3_array(location):
-        options["group"] = None
-        whole = open_undecoded(location.parent, None, zarr=True)
-        return whole.drop_vars(set(raster_names(whole)) - {location.name})
-    consolidated = (location / ".zmetadata").exists()
-    return xr.open_dataset(location.url, engine="zarr", consolidated=consolidated, **options)
+    return xr.open_dataset(RangeFile(location), engine="h5netcdf", **options)
 
 
-def _is_v3_array(location: Location) -> bool:
-    marker = location / "zarr.json"
-    return marker.exists() and json.loads(marker.fs.cat_file(marker.path))["node_type"] == "array"
-
-
-def _check_length(location: Location) -> None:
-    """Refuse a classic NetCDF file that is cut short, whose rest netCDF4 would read as zeros."""
-    if location.local and location.head(4) in (b"CDF\x01", b"CDF\x02"):
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                netcdf_file(location.path, mmap=True).close()
-                return
-            except (ValueError, IndexError, TypeError):
-                pass
-        raise InputError(f"{location} is truncated. Copy or download it again.")
+def open_undecoded(
+    location: Location, group: str, variable: str | None, *, zarr: bool
+) -> xr.Dataset:
+    """Return a group, with the coordinates, CRS and attributes of the groups above it."""
+    dataset = _open_group(location, group, variable, zarr=zarr)
+    for each in dataset.variables.values():
+        for key in {"coordinates", "grid_mapping", "bounds"} & each.attrs.keys():
+            each.attrs[key] = re.sub(r"\S*/", "", str(each.attrs[key]))  # Such as "../crs".
+    while group:
+        group = group.rpartition("/")[0]
+        try:
+            above = _open_group(location, group, None, zarr=zarr)
+        except (InputError, FileNotFoundError):  # A folder that is no group, or cannot be listed.
+            continue
+        rasters = raster_names(above)
+        named = " ".join(str(v.attrs.get("coordinates", "")) for v in dataset.variables.values())
+        inherited = {
+            name: each
+            for name, each in above.variables.items()
+            if name not in dataset.variables
+            and (name not in rasters or name in named.split())
+            and all(dataset.sizes.get(dim, length) == length for dim, length in each.sizes.items())
+        }
+        dataset = dataset.assign(inherited).assign_attrs(above.attrs | dataset.attrs)
+    return dataset
 
 
 def check_version(attrs: Mapping[Any, Any], location: Location) -> None:
@@ -116,6 +126,8 @@ def check_version(attrs: Mapping[Any, Any], location: Location) -> None:
 def _read_chunk(source: str, stored: Any, key: Any, **_: Any) -> np.ndarray:
     try:
         return np.asarray(stored[key])
+    except GmrfError:
+        raise
     except (RuntimeError, ValueError, OSError, zlib.error) as error:
         raise InputError(
             f"Cannot read part of {source}: {redact(str(error))}. It is damaged or cut short."
@@ -157,6 +169,29 @@ def _unwritten(attrs: Mapping[Any, Any], dtype: np.dtype) -> list[Any]:
     return [] if default is None or dtype.itemsize == 1 or "_FillValue" in attrs else [default]
 
 
+def with_zarr_fill(array: xr.DataArray) -> xr.DataArray:
+    """Count as missing what the unwritten chunks of Zarr 3 read as, if that is a usual code."""
+    fill = array.encoding.get("fill_value")
+    if not isinstance(fill, int | float | np.number) or usual_code(float(fill), plain=True) is None:
+        return array
+    described = {**array.encoding, **array.attrs}
+    if any(fill in np.ravel(described.get(key, [])) for key in ("_FillValue", "missing_value")):
+        return array
+    warnings.warn(
+        f"The store's unwritten chunks read as {fill:g}, which no attribute tags as missing. It is "
+        f"taken as missing; --nodata {fill:g} confirms that, and --nodata nan makes it data.",
+        GmrfWarning,
+        stacklevel=2,
+    )
+    code = np.array([fill], array.dtype)
+    if array.dtype.kind == "f":  # The same steps as xarray's give the same bits.
+        code *= array.encoding.get("scale_factor", 1)
+        code += array.encoding.get("add_offset", 0)
+    return array.assign_attrs(
+        missing_value=[*np.ravel(array.attrs.get("missing_value", [])), *code]
+    )
+
+
 def restore_netcdf_metadata(array: xr.DataArray) -> xr.DataArray:
     """Add what `xarray.open_dataset` leaves in the file: the grid mapping, and unwritten values."""
     encoding = array.encoding
@@ -179,15 +214,15 @@ def restore_netcdf_metadata(array: xr.DataArray) -> xr.DataArray:
 
 
 def read_cf(
-    location: Location, variable: str | None, nodata: Nodata, *, zarr: bool
+    location: Location, variable: str | None, reading: Reading, *, zarr: bool
 ) -> xr.DataArray:
     """Return one variable, lazy and decoded. `variable` may be ``group/name``."""
     group, _, name = (variable or "").rpartition("/")
-    if not zarr:
-        _check_length(location)
     try:
-        dataset = open_undecoded(location, group or None, zarr=zarr)
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        dataset = open_undecoded(location, group.strip("/"), name or None, zarr=zarr)
+    except GmrfError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError) as error:
         raise InputError(
             f"Cannot read {location} as {'Zarr' if zarr else 'NetCDF'}: {redact(str(error))}. "
             "It is damaged, cut short or of another kind."
@@ -200,4 +235,4 @@ def read_cf(
     if not zarr and (unwritten := _unwritten(array.attrs, array.dtype)):
         array.attrs["missing_value"] = [*np.ravel(array.attrs.get("missing_value", [])), *unwritten]
     array.encoding["source"] = str(location)
-    return decode(_chunk(array), nodata=nodata)
+    return decode(_chunk(with_zarr_fill(array) if reading.nodata is None else array), reading)

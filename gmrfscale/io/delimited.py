@@ -5,6 +5,7 @@ import csv
 import io
 import re
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -21,8 +22,9 @@ _SEPARATORS = (",", ";", "\t", "|", " ")
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gb18030", "latin-1")
 _HEAD_BYTES = 1 << 20
 _HEAD_ROWS = 200
-_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "none", "nil", "\\n"}
-_MISSING |= {"-", "--", ".", "?", "\N{EN DASH}", "\N{EM DASH}", "missing", "nodata"}
+TAIL_ROWS = 6
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "none", "nil", "\\n"}
+MISSING |= {"-", "--", ".", "?", "\N{EN DASH}", "\N{EM DASH}", "missing", "nodata"}
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?"
 # Swaps the roles of the point and the comma, so that one pattern serves both conventions.
 _SWAP = str.maketrans(".,", ",.")
@@ -32,11 +34,15 @@ _SPACED = "[+-]?\\d{1,3}([ '\N{RIGHT SINGLE QUOTATION MARK}]\\d{3})+([.,]\\d*)?"
 
 @dataclass(frozen=True)
 class Sheet:
-    """Chosen columns as text, indexed by line. `mark` is the decimal mark that other cells show."""
+    """Chosen columns as text, indexed by line. `mark` is the decimal mark that other cells show.
+
+    `sample` holds every column of the first and the last rows.
+    """
 
     cells: pd.DataFrame
     separator: str
     mark: str | None
+    sample: pd.DataFrame
 
 
 def _encodings(data: bytes) -> Iterator[str]:
@@ -92,6 +98,7 @@ def read_sheet(data: bytes, choose: Callable[[list[str]], list[int]]) -> Sheet:
     header = next(islice(rows, number, None))
     header = header[1:] if separator == " " and header[0] == "#" else header
     chosen, kept, lines = choose(header), [], []
+    tail: deque[tuple[list[str], int]] = deque(maxlen=TAIL_ROWS)
     try:
         previous = rows.line_num
         head = [(row, rows.line_num) for row in islice(rows, _HEAD_ROWS)]
@@ -101,13 +108,17 @@ def read_sheet(data: bytes, choose: Callable[[list[str]], list[int]]) -> Sheet:
             if len(row) != width or line != previous + 1:
                 row = _fit_row(row, width, separator, previous + 1)
             kept.append(pick(row))
+            if any(row):
+                tail.append((row, line))
             lines.append(previous := line)
     except csv.Error as error:
         raise InputError(f"Its rows are broken: {error}.") from None
-    sample = _tidy(pd.Series([cell for row, _ in head for cell in row], dtype="string"))
+    sample = tidy(pd.Series([cell for row, _ in head for cell in row], dtype="string"))
     names = [header[n].strip() for n in chosen]
     cells = pd.DataFrame(kept, index=lines, columns=names, dtype="string")
-    return Sheet(cells, separator, _mark_shown(sample))
+    ends = {n: (row + [""] * width)[named:width] for row, n in (*head, *tail) if any(row)}
+    whole = pd.DataFrame(list(ends.values()), index=list(ends), columns=header, dtype=object)
+    return Sheet(cells, separator, _mark_shown(sample), whole)
 
 
 def _fit_row(row: list[str], width: int, separator: str, line: int) -> list[str]:
@@ -134,7 +145,7 @@ def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
     )
 
 
-def _tidy(text: pd.Series) -> pd.Series:
+def tidy(text: pd.Series) -> pd.Series:
     text = text.fillna("")
     if text.str.contains("[^ -~]").any():
         text = text.str.normalize("NFKC").str.replace("\N{MINUS SIGN}", "-")
@@ -180,8 +191,8 @@ def parse_numbers(
     text: pd.Series, separator: str = ",", shown: str | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a column of text as floats, NaN where it is missing, and where it is unreadable."""
-    text = _tidy(text.astype("string"))
-    missing = text.isin(_MISSING).to_numpy(bool)
+    text = tidy(text.astype("string"))
+    missing = text.isin(MISSING).to_numpy(bool)
     if _decimal_mark(text, separator, shown) == ",":
         text = text.str.translate(_SWAP)
     readable = _readable(text).to_numpy(bool)

@@ -6,9 +6,9 @@ from typing import Any
 
 from gmrfscale.aliases import PathLike
 from gmrfscale.errors import InputError
-from gmrfscale.io.cf import is_zarr
 from gmrfscale.io.paths import Location, is_path
 from gmrfscale.io.publish import UNFINISHED
+from gmrfscale.io.zarr_store import is_zarr
 
 
 def resolve(path: PathLike) -> Location:

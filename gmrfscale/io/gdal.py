@@ -5,8 +5,9 @@ import os
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any
 
 import dask.array
@@ -14,55 +15,73 @@ import numpy as np
 import rasterio
 import xarray as xr
 from dask.base import tokenize
+from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from gmrfscale.errors import InputError, redact
+from gmrfscale.errors import GmrfError, InputError, JobError, redact
 from gmrfscale.io.cf import check_version
 from gmrfscale.io.chunks import choose_chunks
 from gmrfscale.io.georeference import find_grid, warn_of_control_points
 from gmrfscale.io.grid import Grid, axes, parse_crs
 from gmrfscale.io.name_dates import band_dates
 from gmrfscale.io.packing import (
+    AS_TAGGED,
     PACKING_ATTRS,
     SOURCE_PACKING,
-    Nodata,
     Packing,
+    Reading,
     override,
     read_packing,
 )
 from gmrfscale.io.paths import Location
 from gmrfscale.io.remote import RemoteFiles
 from gmrfscale.io.resample import resample
+from gmrfscale.io.tags import band_attrs, cf_name, packing_tags, parsed_flags
 
 BAND_NAME, BAND_DATE = "band_name", "band_date"
 CRS_TAG = "crs_wkt"  # Holds a CRS that a GeoTIFF's keys cannot.
 _FILTER_LOCK = threading.Lock()
 
 
-def _open(location: Location, placed: bool) -> Any:
-    opener = None if location.local else RemoteFiles(location.fs)
+def _open(name: str, opener: RemoteFiles | None, placed: bool) -> Any:
     if placed:
-        return rasterio.open(location.path, opener=opener)
+        return rasterio.open(name, opener=opener)
     with _FILTER_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        return rasterio.open(location.path, opener=opener)
+        return rasterio.open(name, opener=opener)
 
 
 @contextmanager
-def _dataset(location: Location, placed: bool = False) -> Iterator[Any]:
-    """Open a file. Unless it is known to be `placed` on a map, rasterio must be kept quiet."""
+def _dataset(location: Location, template: str = "{}", placed: bool = False) -> Iterator[Any]:
+    """Open a file, or the part of it that `template` names.
+
+    Unless it is known to be `placed` on a map, rasterio must be kept quiet.
+    """
+    opener, reason = None if location.local else RemoteFiles(location), None
+    if opener and template != "{}":
+        raise InputError(f"A part of {location} can be read only from a local copy. Download it.")
+    name = template.replace("{}", location.path)
     try:
         # GDAL's short cut for reading a whole PNG returns zeros for one that is cut short.
-        with rasterio.Env(GDAL_PNG_WHOLE_IMAGE_OPTIM="NO"), _open(location, placed) as dataset:
+        with rasterio.Env(GDAL_PNG_WHOLE_IMAGE_OPTIM="NO"), _open(name, opener, placed) as dataset:
             yield dataset
-    except RasterioError as error:
-        remote = "" if location.local else ", or this process has no access to it"
+    except (RasterioError, CPLE_BaseError) as error:
         reason = redact(str(error.__cause__ or error)).rstrip(". \n")
-        raise InputError(
-            f"Cannot read {location} as a raster: {reason}. "
-            f"The file is damaged, cut short or of another kind{remote}."
-        ) from None
+    failure = opener and opener.failure
+    if isinstance(failure, Exception) and not isinstance(failure, GmrfError):
+        failure = JobError(redact(f"Reading {location} failed: {failure}. Check the storage."))
+    if failure is None and reason is not None:
+        failure = InputError(
+            f"Cannot read {location} as a raster: {reason}. The file is damaged, cut short or of "
+            f"another kind{', or this process has no access to it' if opener else ''}."
+        )
+    if failure is not None:
+        try:
+            raise failure
+        finally:
+            # GDAL's own errors cannot be unpickled, so a worker could not send one as the context.
+            failure.__context__ = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +89,7 @@ class _Reader:
     """Reads one chunk. The file is closed each time, which empties GDAL's block cache."""
 
     location: Location
+    template: str
     bands: tuple[int, ...]
     packings: tuple[Packing, ...]
     alpha: int | None
@@ -82,7 +102,7 @@ class _Reader:
         chosen = slice(*slices[0]) if slices else slice(1)
         bands, window = list(self.bands[chosen]), (rows, columns)
         values = np.empty((len(bands), rows[1] - rows[0], columns[1] - columns[0]), self.dtype)
-        with _dataset(self.location, self.placed) as dataset:
+        with _dataset(self.location, self.template, self.placed) as dataset:
             if len(set(dataset.dtypes)) == 1:
                 stored = dataset.read(bands, window=window)
             else:
@@ -106,9 +126,19 @@ def _has_mask(dataset: Any) -> bool:
     return not flags & {MaskFlags.all_valid, MaskFlags.alpha} and flags != {MaskFlags.nodata}
 
 
+def _choose_part(dataset: Any, variable: str | None, location: Location) -> str:
+    """Return GDAL's name for a subdataset, with ``{}`` for the file."""
+    names = [name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("NAME")]
+    parts = {
+        name.rpartition(":")[2].strip('"/'): name.replace(location.path, "{}") for name in names
+    }
+    if variable not in parts:
+        remedy = f"Pass --variable one of: {', '.join(parts)}" if parts else "Convert it to GeoTIFF"
+        raise InputError(f"{location} has no raster bands of its own. {remedy}.")
+    return parts[variable]
+
+
 def _choose_bands(dataset: Any, variable: str | None, location: Location) -> list[int]:
-    if dataset.count == 0:
-        raise InputError(f"{location} holds no raster bands. Convert the part you need to GeoTIFF.")
     alpha, names = _alpha_band(dataset), [name or "" for name in dataset.descriptions]
     bands = [band for band in dataset.indexes if band != alpha]
     if variable is None:
@@ -143,7 +173,7 @@ def _least_length(dataset: Any) -> int:
 def _check_length(dataset: Any, location: Location) -> None:
     """Refuse a file that is cut short. GDAL would read the rest of an ENVI file as zeros."""
     least = _least_length(dataset)
-    if least and least > (size := location.fs.size(location.path)):
+    if least and least > (size := location.size()):
         raise InputError(
             f"{location} is truncated: it has {size:,} bytes of at least {least:,}. "
             "Copy or download it again."
@@ -163,34 +193,22 @@ def _attrs(dataset: Any, bands: list[int]) -> dict[str, Any]:
         tags.update(dataset.tags(bands[0]))
     if len(units := {dataset.units[band - 1] for band in bands}) == 1 and all(units):
         tags["units"] = units.pop()
-    attrs = {key: value for key, value in tags.items() if key not in PACKING_ATTRS}
+    packed = packing_tags(tags).keys()
+    attrs = {k: v for k, v in tags.items() if k not in PACKING_ATTRS and cf_name(k) not in packed}
     return attrs | parsed_flags(attrs)
 
 
-def parsed_flags(attrs: dict[Any, Any]) -> dict[str, np.ndarray]:
-    """Return the lists of CF flags that GDAL's metadata hold as text."""
-    flags = {}
-    for key in ("flag_values", "flag_masks"):
-        text = attrs[key] if isinstance(attrs.get(key), str) else ""
-        numbers = text.strip("[]{}()").replace(",", " ").split()
-        if numbers and all(number.lstrip("-").isdigit() for number in numbers):
-            flags[key] = np.array(numbers, int)
-    return flags
-
-
-def _band_packings(dataset: Any, bands: list[int], nodata: Nodata) -> list[Packing]:
-    dtypes, codes = dataset.dtypes, dataset.nodatavals
-    scales, offsets, packings = dataset.scales, dataset.offsets, []
-    for band in bands:
-        if "complex" in dtypes[band - 1]:
-            raise InputError("The raster holds complex numbers. Take the amplitude first.")
-        attrs = {"scale_factor": scales[band - 1], "add_offset": offsets[band - 1]}
-        tags = dataset.tags(band)
-        if attrs == {"scale_factor": 1, "add_offset": 0}:
-            attrs.update({key: tags[key] for key in attrs if key in tags})
-        packing = read_packing({**attrs, "_FillValue": codes[band - 1]}, dtypes[band - 1])
-        packings.append(override(packing, nodata))
-    return packings
+def _band_packings(dataset: Any, bands: list[int], reading: Reading) -> list[Packing]:
+    facts = SimpleNamespace(tags=dataset.tags, count=dataset.count)
+    for name in ("dtypes", "nodatavals", "scales", "offsets"):
+        setattr(facts, name, getattr(dataset, name))  # rasterio visits every band for each.
+    if any("complex" in facts.dtypes[band - 1] for band in bands):
+        raise InputError("The raster holds complex numbers. Take the amplitude first.")
+    shared = {key: value for key, value in dataset.tags().items() if cf_name(key.split("#")[-1])}
+    with warnings.catch_warnings(action="ignore") if reading.scale else nullcontext():
+        packings = [read_packing(band_attrs(facts, b, shared), facts.dtypes[b - 1]) for b in bands]
+    applied = {packing: override(packing, reading) for packing in set(packings)}
+    return [applied[packing] for packing in packings]
 
 
 def _grid(dataset: Any) -> Grid:
@@ -208,15 +226,26 @@ def _names(descriptions: list[str]) -> tuple[str | None, list[str]]:
     return None, descriptions
 
 
-def read_gdal(location: Location, variable: str | None, nodata: Nodata) -> xr.DataArray:
-    """Return a file's data bands, lazy and decoded. `variable` picks bands by name or number."""
-    with _dataset(location) as dataset:
+def read_gdal(
+    location: Location,
+    variable: str | None = None,
+    reading: Reading = AS_TAGGED,
+    template: str = "{}",
+) -> xr.DataArray:
+    """Return a file's data bands, lazy and decoded. `variable` picks bands by name or number.
+
+    In a container such as a GeoPackage, it picks the subdataset.
+    """
+    with _dataset(location, template) as dataset:
+        if dataset.count == 0 and template == "{}":
+            return read_gdal(location, None, reading, _choose_part(dataset, variable, location))
         bands = _choose_bands(dataset, variable, location)
-        _check_length(dataset, location)
-        packings = _band_packings(dataset, bands, nodata)
+        if template == "{}":
+            _check_length(dataset, location)
+        packings = _band_packings(dataset, bands, reading)
         dtype = np.result_type(*{packing.physical_dtype for packing in packings})
         traits = _alpha_band(dataset), _has_mask(dataset), not dataset.transform.is_identity
-        reader = _Reader(location, tuple(bands), tuple(packings), *traits, dtype)
+        reader = _Reader(location, template, tuple(bands), tuple(packings), *traits, dtype)
         grid, attrs, descriptions = _grid(dataset), _attrs(dataset, bands), dataset.descriptions
         chunks = choose_chunks(grid.shape, dataset.block_shapes[0], len(bands))
     check_version(attrs, location)
@@ -240,7 +269,7 @@ def read_gdal(location: Location, variable: str | None, nodata: Nodata) -> xr.Da
 
 def _lazy(reader: _Reader, shape: tuple[int, ...], chunks: tuple[int, ...]) -> Any:
     location = reader.location
-    version = location.fs.info(location.path)
+    version = location.info()
     return dask.array.map_blocks(
         reader,
         name=f"read-{tokenize(location.url, str(version), repr(reader), chunks)}",
@@ -263,7 +292,7 @@ def restore_file_masks(array: xr.DataArray) -> xr.DataArray:
         array = array.drop_sel(band=alpha)
     if alpha is None and not masked:
         return array
-    first = read_gdal(location, "1", np.nan)
+    first = read_gdal(location, "1", Reading(np.nan, (1, 0)))
     grid, whole = find_grid(array), find_grid(first)
     seen = resample(whole.unwrap(first.data)[None], whole, grid, "nearest", "The file's mask")[0]
     seen = grid.wrap(seen if array.chunks else seen.compute()).notnull().variable

@@ -12,6 +12,7 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from gmrfscale.errors import GmrfWarning, InputError
+from gmrfscale.io.axes import centred, mark_corners, metres_in_unit
 from gmrfscale.io.grid import GRID_MAPPING, Grid, apply, flip, parse_crs
 
 _LONGITUDE = {"lon", "long", "longitude", "lons", "degrees_east", "degree_east", "degrees_e"}
@@ -21,6 +22,7 @@ _Y = _LATITUDE | {"y", "northing", "row", "rows", "rlat", "yc", "south_north"}
 _X |= {"projection_x_coordinate", "grid_longitude"}
 _Y |= {"projection_y_coordinate", "grid_latitude"}
 _NOT_SPATIAL = {"band", "bands", "channel", "time", "t", "date", "class", "draw", "variable"}
+_FALSE_ORIGIN = ("false_easting", "false_northing")
 CRS_ATTRS = ("crs", "crs_wkt", "spatial_ref", "_CRS", "proj:code", "proj:epsg", "esri_pe_string")
 
 
@@ -59,14 +61,23 @@ def mapping_names(array: xr.DataArray) -> list[Any]:
     return sorted(names, key=lambda name: name != named)
 
 
-def _find_crs(array: xr.DataArray, mapping: dict[str, Any]) -> CRS | None:
+def _find_crs(array: xr.DataArray, mapping: dict[str, Any], metres: float) -> CRS | None:
     for attrs in (mapping, array.attrs):
         for value in (attrs[key] for key in CRS_ATTRS if key in attrs):
             with suppress(InputError):
                 return parse_crs(value.get("wkt") if isinstance(value, dict) else value)
         if "grid_mapping_name" in attrs:
             with suppress(pyproj.exceptions.CRSError, KeyError):
-                return parse_crs(pyproj.CRS.from_cf(attrs))
+                # CF gives the false origin in the unit of the coordinates, and pyproj wants metres.
+                origin = {k: attrs[k] * metres for k in _FALSE_ORIGIN if k in attrs}
+                return parse_crs(pyproj.CRS.from_cf({**attrs, **origin}))
+    code = array.coords.get("epsg")  # stackstac's, which outlives the attributes.
+    with suppress(InputError):
+        return (
+            parse_crs(int(code))
+            if code is not None and code.dtype.kind in "iu" and not code.ndim
+            else None
+        )
     return None
 
 
@@ -78,12 +89,14 @@ def _stored_transform(array: xr.DataArray, mapping: dict[str, Any]) -> Affine | 
     return None
 
 
-def _centres(array: xr.DataArray, dim: Any, *, longitude: bool) -> tuple[np.ndarray, float] | None:
+def _centres(
+    array: xr.DataArray, dim: Any, crs: CRS | None, *, longitude: bool
+) -> tuple[np.ndarray, float] | None:
     """Return the coordinates along a dimension, and how far rounding may have moved them."""
     if dim not in array.coords or array.coords[dim].dtype.kind not in "iuf":
         return None
     stored = array.coords[dim].values
-    centres = stored.astype(float)
+    centres = centred(array[dim].variable, crs).values.astype(float)
     if longitude and len(centres) > 2:
         centres = np.unwrap(centres, period=360)
     steps = np.diff(centres)
@@ -144,8 +157,8 @@ def _place(grid: Grid, array: xr.DataArray, stored: Affine | None) -> Grid:
         stored = None
     if stored is not None and (stored.b != 0 or stored.d != 0):
         return replace(grid, transform=_rotated_transform(array, grid.dims, stored))
-    y = _centres(array, grid.dims[0], longitude=False)
-    x = _centres(array, grid.dims[1], longitude=grid.geographic)
+    y = _centres(array, grid.dims[0], grid.crs, longitude=False)
+    x = _centres(array, grid.dims[1], grid.crs, longitude=grid.geographic)
     if y is None or x is None:
         return replace(grid, transform=stored)
     top, height, even_y = _fit_axis(*y, None if stored is None else (stored.f, stored.e))
@@ -171,12 +184,13 @@ def find_grid(array: xr.DataArray) -> Grid:
     dims = spatial_dims(array)
     if array.size == 0:
         raise InputError(f"The raster has no pixels: its shape is {array.shape}.")
-    mappings = mapping_names(array)
+    array, mappings = mark_corners(array, dims), mapping_names(array)
     mapping = dict(array.coords[mappings[0]].attrs) if mappings else {}
     stored = _stored_transform(array, mapping)
     # rioxarray gives a raster the CRS of its control points, in which its pixels are not placed.
     by_points = "gcps" in mapping and (stored is None or stored.is_identity)
-    crs = None if by_points else _find_crs(array, mapping)
+    metres = metres_in_unit(array.coords.get(dims[1])) or 1
+    crs = None if by_points else _find_crs(array, mapping, metres)
     if crs is None and _in_degrees(array, dims):
         crs = CRS.from_epsg(4326)
     coords = {

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,18 @@ _CODE_ATTRS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 _RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 _SCALE_ATTRS = ("scale_factor", "add_offset", "scales", "offsets")
 PACKING_ATTRS = (*_CODE_ATTRS, *_RANGE_ATTRS, *_SCALE_ATTRS, "_Unsigned")
-Nodata: TypeAlias = float | Sequence[float] | None
+_MODIS_DIVISOR = 10_000
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the user puts in place of a file's own codes for missing, and its scale and offset."""
+
+    nodata: float | Sequence[float] | None = None
+    scale: tuple[float, float] | Literal["metadata"] | None = None
+
+
+AS_TAGGED = Reading()
 
 
 @dataclass(frozen=True)
@@ -26,7 +37,8 @@ class Packing:
     """physical = stored * scale + offset, with one scale and offset, or one for each band.
 
     Stored values among `codes` or outside `valid` are missing. `single` says that the scale is a
-    32-bit number, so that the physical values are too.
+    32-bit number, so that the physical values are too. `stated` is a physical range that describes
+    the values and masks none. A `trusted` raster is not searched for untagged codes.
     """
 
     dtype: np.dtype
@@ -35,6 +47,8 @@ class Packing:
     offset: tuple[float, ...] = (0.0,)
     valid: tuple[float, float] = (-np.inf, np.inf)
     single: bool = False
+    stated: tuple[float, float] | None = None
+    trusted: bool = False
 
     @property
     def scaled(self) -> bool:
@@ -52,6 +66,8 @@ class Packing:
     @property
     def physical_range(self) -> tuple[float, float]:
         """`valid` in physical units, wide enough for every band."""
+        if self.stated is not None:
+            return self.stated
         ends = np.multiply.outer(self.valid, self.scale) + np.asarray(self.offset)
         return float(ends.min()), float(ends.max())
 
@@ -102,6 +118,9 @@ class Packing:
 def _matches(stored: np.ndarray, code: float) -> np.ndarray:
     if stored.dtype.kind != "f":
         return stored == code
+    if 1e19 <= abs(code) <= 3.39e38 and stored.dtype.itemsize > 2:
+        # Such a code was often rounded to single precision on its way into the file.
+        return np.abs(stored / stored.dtype.type(code) - 1) < 1e-6
     if 3.39e38 < abs(code) < 3.41e38:
         # The end of the 32-bit range is written with any number of digits.
         return stored <= -3.39e38 if code < 0 else stored >= 3.39e38
@@ -135,10 +154,12 @@ def read_packing(attrs: Mapping[Any, Any], dtype: Any) -> Packing:
     single = getattr(attrs.get("scale_factor", attrs.get("add_offset")), "dtype", "") == "float32"
     ranges = [np.asarray(attrs[key]).dtype.kind for key in _RANGE_ATTRS if key in attrs]
     packing = Packing(dtype, (), tuple(scale), tuple(offset), single=single)
-    # CF puts the range in stored units. A fractional one on packed integers is physical instead,
-    # and is a description rather than a mask.
-    if valid[0] < valid[1] and not (packing.scaled and dtype.kind != "f" and "f" in ranges):
-        packing = replace(packing, valid=(valid[0], valid[1]))
+    # CF puts the range in stored units. On packed integers a fractional one, or one such as -1 to
+    # 1, is physical instead, and is a description rather than a mask.
+    if valid[0] < valid[1]:
+        physical = packing.scaled and dtype.kind != "f" and ("f" in ranges or np.ptp(valid) <= 2)
+        ends = (valid[0], valid[1])
+        packing = replace(packing, stated=ends) if physical else replace(packing, valid=ends)
     return replace(packing, codes=tuple(dict.fromkeys(c for c in codes if holds(dtype, c))))
 
 
@@ -153,18 +174,34 @@ def holds(dtype: np.dtype, code: float) -> bool:
     )
 
 
-def override(packing: Packing, nodata: Nodata) -> Packing:
-    """Put the user's `nodata` in place of the file's codes."""
-    if nodata is None:
+def _divides(packing: Packing) -> bool:
+    tagged = set(packing.scale) == {_MODIS_DIVISOR} and set(packing.offset) == {0}
+    return tagged and packing.dtype.kind in "iu" and packing.dtype.itemsize == 2
+
+
+def override(packing: Packing, reading: Reading) -> Packing:
+    """Return a file's packing as it is to be applied: with the user's codes and scale, if any."""
+    if isinstance(reading.scale, tuple):
+        packing = replace(packing, scale=reading.scale[:1], offset=reading.scale[1:], single=False)
+    elif _divides(packing):
+        warnings.warn(
+            "The scale of 10000 is taken as a divisor, as it is in MODIS products. To multiply by "
+            "it, pass --scale 10000 (in Python, open_raster(path, scale=10000)).",
+            GmrfWarning,
+            stacklevel=2,
+        )
+        packing = replace(packing, scale=(1 / _MODIS_DIVISOR,))
+    if reading.nodata is None:
         return packing
-    codes = np.ravel(nodata).tolist()
+    codes = np.ravel(reading.nodata).tolist()
     for code in codes:
         if not np.isnan(code) and not holds(packing.dtype, code):
             raise InputError(
                 f"nodata is {code:g}, which a raster of type {packing.dtype} cannot hold. "
                 "Give the value as it is stored, before any scale and offset."
             )
-    return replace(packing, codes=tuple(code for code in codes if holds(packing.dtype, code)))
+    held = tuple(code for code in codes if holds(packing.dtype, code))
+    return replace(packing, codes=held, trusted=bool(np.isnan(codes).any()))
 
 
 def band_factors(packing: Packing, array: xr.DataArray, dim: Any) -> tuple[Any, Any]:
@@ -202,7 +239,7 @@ def blockwise(function: Any, values: Any, factors: tuple[Any, Any], dtype: np.dt
     return dask.array.map_blocks(function, values, *map(chunked, factors), dtype=dtype, meta=meta)
 
 
-def decode(array: xr.DataArray, *, nodata: Nodata = None) -> xr.DataArray:
+def decode(array: xr.DataArray, reading: Reading = AS_TAGGED) -> xr.DataArray:
     """Return the array in physical units with NaN where missing, however it was opened.
 
     By the convention of xarray and rioxarray, packing in `attrs` is still to be applied, and
@@ -219,7 +256,14 @@ def decode(array: xr.DataArray, *, nodata: Nodata = None) -> xr.DataArray:
     pending = read_packing(array.attrs, array.dtype)
     if {"scale_factor", "add_offset"} & set(applied):
         pending = _after_scaling(pending, source)
-    if pending.scaled and array.dtype.kind == "f" and not array.encoding:
+        if _divides(source):
+            warnings.warn(
+                "The array has been multiplied by its scale of 10000, which in MODIS products is a "
+                "divisor. If it is one here, open the file with gmrfscale.open_raster.",
+                GmrfWarning,
+                stacklevel=2,
+            )
+    if pending.scaled and array.dtype.kind == "f" and not array.encoding and not reading.scale:
         # Arithmetic drops the encoding and keeps the attributes, so this may be a second scaling.
         warnings.warn(
             "The array holds floats but still has scale and offset attributes, which are applied "
@@ -227,14 +271,20 @@ def decode(array: xr.DataArray, *, nodata: Nodata = None) -> xr.DataArray:
             GmrfWarning,
             stacklevel=2,
         )
-    pending, source = override(pending, nodata), override(source, nodata)
+    pending = override(pending, reading)
+    if reading.scale or not applied.keys() & {"scale_factor", "add_offset"}:
+        source = replace(source, scale=pending.scale, offset=pending.offset)
+    source = array.encoding.get(SOURCE_PACKING, source)
+    if reading.nodata is not None:
+        codes = tuple(code for code in pending.codes if holds(source.dtype, code))
+        source = replace(source, codes=codes or source.codes, trusted=pending.trusted)
     factors = band_factors(pending, array, "band" if "band" in array.dims else array.dims[0])
     result = array.copy(
         deep=False, data=blockwise(pending.decode, array.data, factors, pending.physical_dtype)
     )
     result.attrs = {key: value for key, value in array.attrs.items() if key not in PACKING_ATTRS}
     kept = {key: array.encoding[key] for key in ("grid_mapping", "source") if key in array.encoding}
-    result.encoding = {**kept, SOURCE_PACKING: array.encoding.get(SOURCE_PACKING, source)}
+    result.encoding = {**kept, SOURCE_PACKING: source}
     return result
 
 

@@ -2,19 +2,27 @@
 
 import glob
 import os
+import re
+import tarfile
+import zipfile
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from gmrfscale.aliases import PathLike
 from gmrfscale.engine.store import locate, write_atomically
 from gmrfscale.errors import GmrfError, InputError, JobError, redact
+from gmrfscale.io.gdal_names import as_url
+from gmrfscale.io.retry import retrying
 
+_WINDOWS_ROOT = re.compile(r"[A-Za-z]:[\\/]|\\\\")
 _REQUESTS = 32
 
 
@@ -30,16 +38,36 @@ def sibling(name: str, variable: str) -> str:
 
 @dataclass(frozen=True)
 class Location:
-    """A path on a file system. It is absolute, so that it means the same to every worker."""
+    """A path on a file system. It is absolute, so that it means the same to every worker.
+
+    Its parts are joined by ``/``, on Windows too. A path inside a zip or tar file has the URL of
+    that `archive`. Reading a remote one is tried again after a passing fault.
+    """
 
     fs: Any
     path: str
+    archive: str = ""
+
+    def __post_init__(self) -> None:
+        if self.local and _WINDOWS_ROOT.match(self.path):
+            object.__setattr__(self, "path", self.path.replace("\\", "/"))
 
     @classmethod
     def of(cls, path: PathLike) -> "Location":
         if not is_path(path) or not os.fspath(path):
             raise InputError(f"Expected a path or a URL, not {path!r}.")
-        fs, inner = locate(os.fspath(path))
+        url, archive = as_url(os.fspath(path)), ""
+        if match := re.fullmatch(r"(zip|tar)://(.*?)::(.+)", url):
+            archive = cls.of(match[3]).require().url
+            try:
+                # fsspec would take brackets in the archive's name for a pattern.
+                fs = fsspec.filesystem(match[1], fo=fsspec.open(archive, expand=False))
+            except (zipfile.BadZipFile, tarfile.TarError):
+                raise InputError(
+                    f"{redact(archive)} is damaged, cut short or no archive."
+                ) from None
+            return cls(fs, match[2].strip("/"), archive)
+        fs, inner = locate(url)
         return cls(fs, inner.rstrip("/") or inner)
 
     @property
@@ -47,15 +75,18 @@ class Location:
         return isinstance(self.fs, LocalFileSystem)
 
     @property
+    def web(self) -> bool:
+        return self.path.startswith(("http://", "https://"))
+
+    @property
     def url(self) -> str:
+        if self.archive:
+            return f"{self.fs.protocol}://{self.path}::{self.archive}"
         return self.path if self.local else self.fs.unstrip_protocol(self.path)
 
     @property
     def name(self) -> str:
-        return (
-            self.path.partition("://")[2].partition("?")[0].rpartition("/")[2]
-            or (self.path.rpartition("/")[2])
-        )
+        return (self.path.partition("?")[0] if self.web else self.path).rpartition("/")[2]
 
     @property
     def suffix(self) -> str:
@@ -64,22 +95,81 @@ class Location:
 
     @property
     def parent(self) -> "Location":
-        return replace(self, path=self.path.rpartition("/")[0] or "/")
+        path, mark, query = self.path.partition("?") if self.web else (self.path, "", "")
+        folder = path.rpartition("/")[0] or ("" if self.archive else "/")
+        return self.at(f"{folder}/" if re.fullmatch("[A-Za-z]:", folder) else folder + mark + query)
+
+    def at(self, path: str) -> "Location":
+        """Return another path on the same file system."""
+        return replace(self, path=path)
 
     def __truediv__(self, name: str) -> "Location":
-        return replace(self, path=f"{self.path.rstrip('/')}/{name}")
+        path, mark, query = self.path.partition("?") if self.web else (self.path, "", "")
+        return self.at(f"{path.rstrip('/')}/{name}{mark}{query}" if path else name)
 
     def __str__(self) -> str:
         return redact(self.url)
 
-    def exists(self) -> bool:
+    def info(self) -> dict[str, Any]:
+        """Return fsspec's record of a file or folder, or raise `FileNotFoundError`."""
         self.fs.invalidate_cache()
-        return bool(self.fs.exists(self.path))
+        if self.archive and not self.path:
+            return {"type": "directory", "size": 0}
+        return dict(retrying(lambda: self.fs.info(self.path), self))
+
+    def exists(self) -> bool:
+        return self._kind() is not None
+
+    def is_folder(self) -> bool:
+        return not self.web and self._kind() == "directory"
+
+    def _kind(self) -> str | None:
+        if self.local:
+            return (
+                "directory"
+                if os.path.isdir(self.path)
+                else "file"
+                if self.fs.exists(self.path)
+                else None
+            )
+        try:
+            return str(self.info()["type"])
+        except JobError:
+            raise
+        except Exception:  # `require` says what is wrong.
+            return None
+
+    def size(self) -> int:
+        if (info := self.info())["type"] == "directory":
+            raise IsADirectoryError(self.path)
+        return len(self.read()) if info.get("size") is None else int(info["size"])
+
+    def read(self, start: int | None = None, stop: int | None = None) -> bytes:
+        """Return a file's content, or the bytes from `start` to `stop`."""
+        # By position, s3fs would take the start for a version and fetch the whole object.
+        request = partial(self.fs.cat_file, self.path, start=start, end=stop)
+        try:
+            data = bytes(retrying(request, self))
+        except KeyError:  # How an archive says it.
+            raise FileNotFoundError(self.path) from None
+        # A server that knows no ranges sends everything.
+        whole = start is not None and stop is not None and len(data) > stop - start
+        return data[start:stop] if whole else data
 
     def head(self, count: int) -> bytes:
         """Return a file's first bytes."""
-        # By position, s3fs would take the start for a version and fetch the whole object.
-        return bytes(self.fs.cat_file(self.path, start=0, end=count)[:count])
+        return self.read(0, count) if self.size() else b""
+
+    def names(self) -> list[str]:
+        """Return the sorted names in a folder: none if it is absent or cannot be listed."""
+        self.fs.invalidate_cache()
+        try:
+            paths = retrying(lambda: self.fs.ls(self.path, detail=False), self)
+        except JobError:
+            raise
+        except Exception:
+            return []
+        return sorted({path.rstrip("/").rpartition("/")[2] for path in paths})
 
     def files(self) -> list[str]:
         """Return the paths of all the files below this one."""
@@ -110,8 +200,9 @@ class Location:
     def require(self) -> "Location":
         """Return the location of an input, which must exist."""
         try:
-            self.fs.invalidate_cache()
-            self.fs.info(self.path)
+            self.info()
+        except JobError:
+            raise
         except FileNotFoundError:
             raise InputError(f"{self} does not exist. Check the path.") from None
         except Exception as error:  # Each storage library has exceptions of its own.

@@ -1,26 +1,32 @@
 """A result made ready for any file format: CF metadata, stored types and codes for missing."""
 
+import datetime
 import json
 import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
+import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gmrfscale._version import __version__
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import GmrfWarning, InputError
+from gmrfscale.io.axes import centred
 from gmrfscale.io.blocks import Block, Blocks
+from gmrfscale.io.bounds import REFERENCES, restore_bounds, without_dangling
 from gmrfscale.io.cf import FORMAT_ATTR, FORMAT_VERSION, pick_variable, raster_names
 from gmrfscale.io.georeference import CRS_ATTRS, find_grid, mapping_names
 from gmrfscale.io.grid import GRID_MAPPING, Grid, axes, axis_attrs, grid_mapping
 from gmrfscale.io.packing import SOURCE_PACKING, Packing, band_factors, blockwise
 
-_DANGLING_ATTRS = {*CRS_ATTRS, "grid_mapping", "coordinates", "bounds", "actual_range", "dtype"}
+_DANGLING_ATTRS = {*CRS_ATTRS, "grid_mapping", "coordinates", "transform", "actual_range", "dtype"}
 
 
 @dataclass(frozen=True)
@@ -87,13 +93,48 @@ def _plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return plain
 
 
-def _frame(dataset: xr.Dataset, grid: Grid) -> xr.Dataset:
-    frame = dataset.copy().compute()
+def _holds_objects(coordinate: xr.DataArray) -> bool:
+    values = coordinate.values
+    return values.dtype.kind == "O" and not all(isinstance(v, cftime.datetime) for v in values.flat)
+
+
+def _as_text(coordinate: xr.Variable) -> xr.Variable:
+    """Return a coordinate of objects, such as a catalogue's properties, in a storable type."""
+
+    def plain(item: Any) -> Any:
+        return sorted(item, key=str) if isinstance(item, set | frozenset) else str(item)
+
+    items = [None if pd.isna(item) is True else item for item in coordinate.values.flat]
+    if all(isinstance(item, datetime.date) for item in items):
+        values = pd.to_datetime(items, utc=True).tz_localize(None).to_numpy()
+    elif all(item is None or isinstance(item, Real) for item in items):
+        values = np.array(items, float)
+    else:
+        texts = [
+            "" if i is None else i if isinstance(i, str) else json.dumps(i, default=plain)
+            for i in items
+        ]
+        values = np.array(texts, str)
+    return xr.Variable(coordinate.dims, values.reshape(coordinate.shape), coordinate.attrs)
+
+
+def _frame(dataset: xr.Dataset, grid: Grid, rasters: list[Any]) -> xr.Dataset:
+    frame = restore_bounds(dataset.copy().compute())
+    frame = frame.assign_coords(
+        {dim: centred(grid.coords[dim], grid.crs) for dim in grid.dims if dim in grid.coords}
+    )
+    frame = frame.assign_coords(
+        {k: _as_text(c.variable) for k, c in frame.coords.items() if _holds_objects(c)}
+    ).copy()
     for variable in frame.variables.values():
-        variable.attrs = _plain_attrs(variable.attrs)
+        named = {key: variable.encoding[key] for key in REFERENCES if key in variable.encoding}
+        attrs = without_dangling(named | variable.attrs, [*frame.variables, *rasters])
+        variable.attrs = _plain_attrs(attrs)
         timed = variable.dtype.kind in "MO"
         kept = {k: v for k, v in variable.encoding.items() if timed and k in ("units", "calendar")}
         variable.encoding = {**kept, "_FillValue": None}
+        if timed and "units" not in kept and attrs.keys() & {"bounds", "climatology"}:
+            variable.encoding["units"] = "seconds since 1970-01-01"  # Its bounds must share them.
     transform = grid.user_transform
     derived = axes(grid.user_shape, transform, grid.crs) if transform is not None else {}
     for dim, axis, attrs in zip(grid.dims, "yx", axis_attrs(grid.crs), strict=True):
@@ -183,9 +224,11 @@ def prepare(result: Any, dtype: str | None, job: Job) -> Product:
     first = pick_variable(result, names[0], "The result")
     grid = find_grid(first)
     rasters = [n for n in (*result.data_vars, *result.coords) if {*grid.dims} <= {*result[n].dims}]
-    arrays = [result[name].transpose(..., *grid.dims) for name in rasters]
+    arrays = [result[name].transpose(..., *grid.dims).copy(deep=False) for name in rasters]
+    for array in arrays:
+        array.attrs = without_dangling(array.attrs, list(result.variables))
     fields = [_field(array, dtype, array.name in result.coords) for array in arrays]
     if dtype == "keep":
         fields[0] = _repacked(fields[0], arrays[0], job)
     rest = result.drop_vars([*rasters, *mapping_names(first)], errors="ignore")
-    return Product(tuple(fields), _frame(rest, grid), grid)
+    return Product(tuple(fields), _frame(rest, grid, rasters), grid)

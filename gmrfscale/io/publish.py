@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import JobError
-from gmrfscale.io.cf import ZARR_MARKERS
 from gmrfscale.io.paths import Location, copy_files, remove_files
+from gmrfscale.io.zarr_store import ZARR_MARKERS
 
 SUFFIX = ".gmrfscale-partial"
 UNFINISHED = "gmrfscale-unfinished"
@@ -46,11 +46,7 @@ class PendingOutput:
 
     def holds_old(self) -> bool:
         """Return whether a replaced result was moved here and could not be put back."""
-        try:
-            paths = self.folder.fs.ls(self.folder.path, detail=False)
-        except OSError:
-            return False
-        return any(path.rpartition("/")[2].startswith("old") for path in paths)
+        return any(name.startswith("old") for name in self.folder.names())
 
     def verify(self, keys: list[str]) -> None:
         """Check that exactly these chunks are staged: Zarr reads an absent one as missing data."""

@@ -13,6 +13,7 @@ import xarray as xr
 
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.io.border import warn_of_border
+from gmrfscale.io.bounds import REFERENCES
 from gmrfscale.io.dates import Dates, find_dates
 from gmrfscale.io.foreign import decoded
 from gmrfscale.io.georeference import (
@@ -34,6 +35,7 @@ MAX_SLICES = 100_000
 _IMAGE_SIDE = 16
 _CATEGORICAL_ATTRS = {"flag_values", "flag_masks", "flag_meanings", "class_names", "class_colors"}
 _STALE_ATTRS = {*CRS_ATTRS, "grid_mapping", "coordinates", "transform", "actual_range"}
+_STALE_ATTRS |= {*REFERENCES, "spec"}
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,7 +94,7 @@ def _remove_leftovers(target: Location, written: Collection[str]) -> None:
                 (target.parent / name).remove()
         elif place.exists():
             with suppress(InputError):
-                if FORMAT_ATTR in read_gdal(place, None, None).attrs:
+                if FORMAT_ATTR in read_gdal(place).attrs:
                     place.remove()
 
 

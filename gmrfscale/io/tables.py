@@ -1,10 +1,7 @@
 """Reading tables of points, and placing them on a grid."""
 
-import re
-import unicodedata
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,21 +11,16 @@ import pyarrow.parquet
 import shapely
 from rasterio.crs import CRS
 
-from gmrfscale.errors import GmrfWarning, InputError
+from gmrfscale.errors import InputError
+from gmrfscale.io.columns import DEGREE_NAMES, Wanted, bare_name, find_column
 from gmrfscale.io.delimited import Sheet, parse_numbers, read_sheet
 from gmrfscale.io.grid import Grid, parse_crs, reproject
 from gmrfscale.io.paths import Location, is_path
+from gmrfscale.io.stations import blank_codes, labelled_totals, summary_rows, warn_if_pooled
+from gmrfscale.io.table_dates import parse_dates
 from gmrfscale.io.vectors import is_vector, load_vectors
 
-_MAP_NAMES = (
-    ("x", "easting", "eastings", "east", "xcoord", "coordx", "pointx", "utmx", "xutm"),
-    ("y", "northing", "northings", "north", "ycoord", "coordy", "pointy", "utmy", "yutm"),
-)
-_DEGREE_NAMES = (
-    ("lon", "longitude", "long", "lng", "decimallongitude"),
-    ("lat", "latitude", "decimallatitude"),
-)
-_SENTINELS = (-999, -999.9, -9999, -99999)
+_SAMPLE = 200
 _PARQUET = (".parquet", ".pq", ".geoparquet")
 
 
@@ -37,7 +29,8 @@ class PointTable:
     """The rows that have a place and a value, and how many were `skipped` for lack of either.
 
     `columns` holds the further columns that were asked for, NaN where they are empty, and `labels`
-    the rows' index in a DataFrame or their lines in a text file.
+    the rows' index in a DataFrame or their lines in a text file. `times` are the rows' dates, in
+    UTC, if a column was named for them.
     """
 
     x: np.ndarray
@@ -47,67 +40,10 @@ class PointTable:
     skipped: int = 0
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     labels: pd.Index | None = None
+    times: np.ndarray | None = None
 
 
-def _folded(name: Any) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).strip("\ufeff#' ").casefold().split())
-
-
-def _bare(name: Any) -> str:
-    """Drop a name's units and punctuation, as in ``X_coord (m)``."""
-    return re.sub(r"[(\[].*|[\W_]", "", _folded(name))
-
-
-@dataclass(frozen=True)
-class _Wanted:
-    """The columns to find. Coordinates that are None are looked for under their usual names."""
-
-    x: str | None
-    y: str | None
-    others: tuple[str, ...]
-    degrees_first: bool
-    required: int = 3
-
-    def __call__(self, header: Sequence[Any]) -> list[int]:
-        others = [_find(header, name) for name in self.others]
-        for usual in (_MAP_NAMES, _DEGREE_NAMES)[:: -1 if self.degrees_first else 1]:
-            pair = [
-                _find(header, given) if given is not None else _find_usual(header, names)
-                for given, names in zip((self.x, self.y), usual, strict=True)
-            ]
-            if pair[0] is not None and pair[1] is not None:
-                return [pair[0], pair[1], *others]
-        raise InputError(
-            f"It has no columns x and y, lon and lat, or easting and northing, only "
-            f"{_listing(header)}. Name the coordinates with --x and --y."
-        )
-
-
-def _listing(header: Sequence[Any]) -> str:
-    return ", ".join(repr(str(name)[:40]) for name in header[:40]) + ", ..." * (len(header) > 40)
-
-
-def _find(header: Sequence[Any], name: str) -> int:
-    for form in (str, _folded):
-        found = [n for n, cell in enumerate(header) if form(cell) == form(name)]
-        if len(found) > 1:
-            raise InputError(f"It has {len(found)} columns named {name!r}. Rename all but one.")
-        if found:
-            return found[0]
-    raise InputError(f"It has no column {name!r}. Its columns are {_listing(header)}.")
-
-
-def _find_usual(header: Sequence[Any], names: Sequence[str]) -> int | None:
-    bare = [_bare(cell) for cell in header]
-    name = next((name for name in names if name in bare), None)
-    if name is None:
-        return None
-    found = [n for n, cell in enumerate(bare) if cell == name]
-    # R calls a column of row numbers X, beside the coordinate x.
-    return found[0] if len(found) == 1 else _find(header, name)
-
-
-def _load(source: Any, wanted: _Wanted) -> Sheet | pd.DataFrame:
+def _load(source: Any, wanted: Wanted) -> Sheet | pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         return source
     if not is_path(source):
@@ -126,7 +62,7 @@ def _load(source: Any, wanted: _Wanted) -> Sheet | pd.DataFrame:
         raise InputError(f"It is damaged, or not a table ({error}).") from None
 
 
-def _from_geometry(frame: Any, wanted: _Wanted) -> pd.DataFrame:
+def _from_geometry(frame: Any, wanted: Wanted) -> pd.DataFrame:
     shapes = np.asarray(frame.geometry.values)
     single = shapely.get_num_coordinates(shapes) <= 1
     if not single.all():
@@ -134,14 +70,16 @@ def _from_geometry(frame: Any, wanted: _Wanted) -> pd.DataFrame:
             f"It holds a {shapes[~single][0].geom_type}, and only points can be gridded. "
             "Take the centroids, or name coordinate columns with --x and --y."
         )
-    table = pd.DataFrame(frame).iloc[:, [_find(list(frame), name) for name in wanted.others]]
+    table = pd.DataFrame(frame).iloc[
+        :, [find_column(list(frame), name) for name in (*wanted.others, *wanted.time)]
+    ]
     for number, axis in enumerate(shapely.bounds(shapes).T[:2]):
         table.insert(number, "xy"[number], axis, allow_duplicates=True)
     return table
 
 
-def _numbers(sheet: Sheet, required: int) -> tuple[np.ndarray, pd.Index]:
-    """Return the columns x, y, value, ... as the rows of an array of floats, and their labels."""
+def _numbers(sheet: Sheet, required: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the columns x, y, value, ... as rows of floats, and the table rows that they hold."""
     parsed = [
         (column.to_numpy(float, na_value=np.nan), np.zeros(len(column), bool))
         if pd.api.types.is_numeric_dtype(column)
@@ -152,6 +90,7 @@ def _numbers(sheet: Sheet, required: int) -> tuple[np.ndarray, pd.Index]:
     # Rows of units, repeated headers and closing notes hold no number where a station would.
     note = np.isnan(numbers[:required]).all(axis=0)
     blank = np.isnan(numbers[:required]) & ~unreadable[:required]
+    note |= sheet.cells.index.isin(labelled_totals(sheet.sample)) & unreadable.any(axis=0)
     note |= unreadable[:2].any(axis=0) & blank[:2].any(axis=0)  # A row of totals.
     wrong = unreadable & ~note & ~blank.any(axis=0)
     if note.all():
@@ -162,7 +101,7 @@ def _numbers(sheet: Sheet, required: int) -> tuple[np.ndarray, pd.Index]:
             f"{sheet.cells.iat[row, column]!r} (column {sheet.cells.columns[column]}, row "
             f"{sheet.cells.index[row]}) is not a number. Correct the cell or leave it empty."
         )
-    return np.where(np.isinf(numbers), np.nan, numbers)[:, ~note], sheet.cells.index[~note]
+    return np.where(np.isinf(numbers), np.nan, numbers)[:, ~note], np.flatnonzero(~note)
 
 
 def _check_degrees(x: np.ndarray, y: np.ndarray) -> None:
@@ -179,29 +118,45 @@ def _check_degrees(x: np.ndarray, y: np.ndarray) -> None:
     )
 
 
-def _read_points(source: Any, wanted: _Wanted, crs: CRS | None) -> PointTable:
+def _sheet(source: Any, wanted: Wanted, crs: CRS | None) -> tuple[Sheet, CRS | None]:
     table = _load(source, wanted)
     if isinstance(table, Sheet):
-        sheet = table
-    elif is_vector(table) and wanted.x is None and wanted.y is None:
-        sheet, crs = Sheet(_from_geometry(table, wanted), ",", None), crs or parse_crs(table.crs)
-    else:
-        sheet = Sheet(pd.DataFrame(table).iloc[:, wanted(list(table))], ",", None)
-    numbers, labels = _numbers(sheet, wanted.required)
-    usable = np.isfinite(numbers[: wanted.required]).all(axis=0)
-    valued = wanted.required == 3
+        return table, crs
+    plain = pd.DataFrame(table)
+    sample = plain if len(plain) <= 2 * _SAMPLE else plain.iloc[np.r_[:_SAMPLE, -_SAMPLE:0]]
+    if is_vector(table) and wanted.x is None and wanted.y is None:
+        return Sheet(_from_geometry(table, wanted), ",", None, sample), crs or parse_crs(table.crs)
+    return Sheet(plain.iloc[:, wanted(list(table))], ",", None, sample), crs
+
+
+def _read_points(source: Any, wanted: Wanted, crs: CRS | None) -> PointTable:
+    sheet, crs = _sheet(source, wanted, crs)
+    count, valued = 2 + len(wanted.others), wanted.required == 3
+    numbers, rows = _numbers(replace(sheet, cells=sheet.cells.iloc[:, :count]), wanted.required)
+    cells = sheet.cells.iloc[rows]
+    stations = ~summary_rows(numbers[: wanted.required], cells.index, sheet.sample)
+    numbers, cells = numbers[:, stations], cells[stations]
+    for number, column in enumerate(numbers):
+        blank_codes(column, str(cells.columns[number]), cells.index, coordinate=number < 2)
+    usable, times = np.isfinite(numbers[: wanted.required]).all(axis=0), None
+    if wanted.time and usable.any():
+        times = parse_dates(cells[usable].iloc[:, count:])
+        usable[usable], times = ~np.isnat(times), times[~np.isnat(times)]
     if not usable.any():
         needed = f" and a value for {wanted.others[0]}" if valued else ""
-        raise InputError(f"No row has both coordinates{needed}.")
+        raise InputError(f"No row has both coordinates{needed}{' and a date' * bool(wanted.time)}.")
     x, y, *others = numbers[:, usable]
     values = others.pop(0) if valued else np.zeros(len(x))
-    names = [_bare(name) for name in sheet.cells.columns[:2]]
-    if crs is None and all(name in (*_DEGREE_NAMES[0], *_DEGREE_NAMES[1]) for name in names):
+    names = [bare_name(name) for name in sheet.cells.columns[:2]]
+    if crs is None and all(name in (*DEGREE_NAMES[0], *DEGREE_NAMES[1]) for name in names):
         crs = CRS.from_epsg(4326)
     if crs is not None and crs.is_geographic:
         _check_degrees(x, y)
+    if valued and not wanted.time:
+        warn_if_pooled(x, y, sheet.sample)
     columns = dict(zip(wanted.others[valued:], others, strict=True))
-    return PointTable(x, y, values, crs, int((~usable).sum()), columns, labels[usable])
+    skipped = int((~usable).sum())
+    return PointTable(x, y, values, crs, skipped, columns, cells.index[usable], times)
 
 
 def read_points(
@@ -212,6 +167,7 @@ def read_points(
     y: str | None = None,
     crs: Any = None,
     columns: Sequence[str] = (),
+    time: str | Sequence[str] | None = None,
 ) -> PointTable:
     """Read stations from a DataFrame, a GeoDataFrame, or a CSV, Parquet or vector file.
 
@@ -224,25 +180,19 @@ def read_points(
     crs
         The CRS of the coordinates; by default the file's, or EPSG:4326 for columns named as
         longitude and latitude, or none.
+    time
+        The column of dates, or the columns of year, month and, if there are any, day and hour.
     """
     crs = parse_crs(crs)
     measured = () if value is None else (value,)
+    dated = () if time is None else (time,) if isinstance(time, str) else tuple(time)
     degrees = crs is not None and crs.is_geographic
-    wanted = _Wanted(x, y, (*measured, *columns), degrees, 2 + len(measured))
+    wanted = Wanted(x, y, (*measured, *columns), degrees, 2 + len(measured), dated)
     try:
-        points = _read_points(source, wanted, crs)
+        return _read_points(source, wanted, crs)
     except InputError as error:
         what = Location.of(source) if is_path(source) else "the table"
         raise InputError(f"Cannot read points from {what}. {error}") from None
-    lowest = points.values.min()
-    if lowest in _SENTINELS:
-        warnings.warn(
-            f"{value} is {lowest:g} in {(points.values == lowest).sum()} rows, which are used as "
-            "measurements. If that means missing, leave those cells empty.",
-            GmrfWarning,
-            stacklevel=2,
-        )
-    return points
 
 
 def locate_points(points: PointTable, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

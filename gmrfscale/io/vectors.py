@@ -1,5 +1,6 @@
 """Polygons and other geometries: reading them, and burning them into a grid."""
 
+import os
 import sys
 import tempfile
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from rasterio.crs import CRS
 
 from gmrfscale.engine.sources import lazy_array
 from gmrfscale.errors import InputError, redact
+from gmrfscale.io.gdal_names import split_subdataset
 from gmrfscale.io.grid import Grid
 from gmrfscale.io.paths import Location, is_path
 from gmrfscale.windows import Tiling, Window
@@ -25,7 +27,11 @@ _SUFFIXES |= {".gdb", ".gpx", ".sqlite", ".tab", ".parquet", ".geoparquet"}
 def is_vector(obj: Any) -> bool:
     """Return whether this is a vector file, a GeoDataFrame, geometries or a GeoJSON mapping."""
     if is_path(obj):
-        return Location.of(obj).suffix in _SUFFIXES
+        name = Location.of(split_subdataset(os.fspath(obj)).file).name.lower()
+        raster = name.endswith((".zarr.zip", ".nc.zip", ".tif.zip")) or os.fspath(obj).startswith(
+            "GPKG:"
+        )
+        return os.path.splitext(name)[1] in _SUFFIXES and not raster
     if isinstance(obj, list | tuple):
         return len(obj) > 0 and all(isinstance(item, shapely.Geometry) for item in obj)
     geopandas = sys.modules.get("geopandas")

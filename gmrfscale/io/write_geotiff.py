@@ -176,7 +176,7 @@ def _write_file(
     )
     os.remove(draft)
     try:
-        read_gdal(Location.of(path), None, None)
+        read_gdal(Location.of(path))
     except InputError:
         raise OSError("the file came out short") from None
 

@@ -68,6 +68,8 @@ def _template(
         encoding["compressors"] = [numcodecs.Blosc(**_COMPRESSION, shuffle=numcodecs.Blosc.SHUFFLE)]
     else:
         encoding["compressors"] = [BloscCodec(**_COMPRESSION, shuffle="shuffle")]
+        if fill is not None:
+            encoding["fill_value"] = fill  # What a lost chunk reads as; by default zero.
     empty = dask.array.empty(field.values.shape, chunks=-1, dtype=dtype)
     return xr.Variable(field.dims, empty, attrs, encoding)
 

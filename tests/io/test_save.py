@@ -252,7 +252,7 @@ def test_a_store_half_copied_on_object_storage_has_no_metadata(tmp_path, monkeyp
         raise OSError("connection lost")
 
     with monkeypatch.context() as patch:
-        patch.setattr("fsspec.implementations.memory.MemoryFileSystem.copy", fail)
+        patch.setattr("fsspec.implementations.memory.MemoryFileSystem.cp_file", fail)
         with pytest.raises(JobError, match="connection lost"):
             save(RESULT, url, overwrite=True)
     with pytest.raises(InputError, match="finished Zarr store"):

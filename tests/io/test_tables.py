@@ -97,7 +97,7 @@ def test_what_is_ambiguous_or_broken_is_refused(tmp_path, content, message):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("x,y,v\n1,2,-9999\n", "means missing"), ("x;y;v\n1;2;1,234", "decimal")],
+    [("x,y,v\n1,2,-9999\n3,4,5\n", "code for missing"), ("x;y;v\n1;2;1,234", "decimal")],
 )
 def test_doubtful_values_draw_a_warning(tmp_path, content, message):
     with pytest.warns(GmrfWarning, match=message):

@@ -9,7 +9,7 @@ from gmrfscale.errors import InputError
 from gmrfscale.io.cf import pick_variable, raster_names
 from gmrfscale.io.foreign import decoded
 from gmrfscale.io.masks import apply_mask, warn_of_mask
-from gmrfscale.io.packing import SOURCE_PACKING, Nodata
+from gmrfscale.io.packing import AS_TAGGED, SOURCE_PACKING, Reading
 from gmrfscale.io.stacks.assemble import shared_attrs, shared_packing
 from gmrfscale.io.stacks.roles import cloud_mask, quality_band
 
@@ -65,7 +65,7 @@ def _unlike(dataset: xr.Dataset, names: list[str]) -> str | None:
 def read_dataset(
     dataset: xr.Dataset,
     variables: Sequence[str] = (),
-    nodata: Nodata = None,
+    reading: Reading = AS_TAGGED,
     *,
     without: str | None = None,
 ) -> xr.DataArray:
@@ -80,16 +80,16 @@ def read_dataset(
                 f"from: {', '.join(raster_names(dataset))}."
             )
     arrays = [pick_variable(dataset, name, "The dataset") for name in names or [None]]  # type: ignore[list-item]
-    return join_bands({str(array.name): decoded(array, nodata) for array in arrays})
+    return join_bands({str(array.name): decoded(array, reading) for array in arrays})
 
 
 def read_masked_dataset(
     dataset: xr.Dataset,
     variables: Sequence[str] = (),
-    nodata: Nodata = None,
+    reading: Reading = AS_TAGGED,
 ) -> xr.DataArray:
     """Return `read_dataset`'s stack under the product's own cloud mask, if that is a variable."""
-    stack, names = read_dataset(dataset, variables, nodata), raster_names(dataset)
+    stack, names = read_dataset(dataset, variables, reading), raster_names(dataset)
     masks = {name: known[1] for name in names if (known := cloud_mask(name))}
     if len(masks) == len(names) or not masks.keys().isdisjoint(variables):
         return stack

@@ -54,7 +54,10 @@ class FileStack:
         else:
             left = {*self._quality, *self._named([without] if without else [])}
             names, inside = [name for name in self._files if name not in left], list(variables)
-        scenes = [Scene(self._files[n], n, read(self._files[n], inside)) for n in names]
+        with warnings.catch_warnings(record=True, action="always", category=GmrfWarning) as caught:
+            scenes = [Scene(self._files[n], n, read(self._files[n], inside)) for n in names]
+        for each in {str(each.message): each for each in caught}.values():  # Once, not once a file.
+            warnings.warn(each.message, stacklevel=2)
         return assemble(name_bands(date_scenes(scenes)), variables)
 
     def open_masked(self, variables: Sequence[str] = (), read: Reader = _read) -> xr.DataArray:

@@ -8,11 +8,12 @@ from itertools import takewhile
 from typing import Any
 
 from gmrfscale.errors import InputError
-from gmrfscale.io.cf import is_zarr
+from gmrfscale.io.gdal_names import split_subdataset
 from gmrfscale.io.paths import Location, is_path
+from gmrfscale.io.read import RASTER_SUFFIXES
+from gmrfscale.io.zarr_store import is_zarr
 
 MAX_FILES = 100_000
-RASTER_SUFFIXES = (".tif", ".tiff", ".jp2", ".vrt", ".nc", ".nc4", ".img", ".asc", ".zarr")
 _SIDECARS = (".xml", ".ovr", ".msk", ".prj", ".hdr", ".tfw", ".j2w", ".json", ".txt", ".lock")
 _WORK_FOLDERS = (".gmrfscale-partial", ".checkpoint")
 
@@ -55,16 +56,20 @@ def _matching(pattern: Location) -> list[str]:
 
 
 def _expand(location: Location) -> list[Location] | None:
-    web = location.url.startswith("http")
+    web = location.web
     named = location.path.partition("?")[0] if web else location.path
     if glob.has_magic(named) and (not web or "*" in named) and not location.exists():
         if location.local and os.path.isfile(location.parent.path):
             return None  # FILE/NAME
         found = [replace(location, path=path) for path in _matching(location)]
         return [file for each in found for file in _expand(each) or [each]]
-    if location.suffix in RASTER_SUFFIXES or web or not location.fs.isdir(location.path):
+    if location.suffix in RASTER_SUFFIXES or not location.is_folder():
         return None
-    if is_zarr(location) or (location / "hdr.adf").exists():
+    if (
+        (location.archive and not location.path)
+        or is_zarr(location)
+        or (location / "hdr.adf").exists()
+    ):
         return None
     return [replace(location, path=path) for path in _in_folder(location)]
 
@@ -75,6 +80,8 @@ def list_files(source: Any) -> list[Location] | None:
     A path that exists is never taken for a glob.
     """
     if is_path(source):
+        if split_subdataset(os.fspath(source)).file != os.fspath(source):
+            return None
         files = _expand(Location.of(source))
     elif isinstance(source, list | tuple) and source and all(map(is_path, source)):
         places = [Location.of(path) for path in source]

@@ -46,9 +46,7 @@ def short_names(files: Sequence[Location]) -> dict[str, Location]:
     """
     named: dict[str, Location] = {}
     for path, file in zip(relative_paths(files), files, strict=True):
-        if (
-            other := named.setdefault(os.path.splitext(path)[0], file)
-        ) is not file:
+        if (other := named.setdefault(os.path.splitext(path)[0], file)) is not file:
             raise InputError(f"{file} and {other} hold the same date and band. Leave one out.")
     finest: dict[str, str] = {}
     for name in sorted(named, key=lambda name: [int(n) for n in _RESOLUTION.findall(name)]):
