@@ -47,3 +47,8 @@ def kernel(function: F) -> F:
 def fast_kernel(function: F) -> F:
     """Compile like `kernel`, but let sums be reordered. Not for bit-for-bit results."""
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def loop_kernel(function: F) -> F:
+    """Compile like `kernel`, with no reference counts: it can allocate nothing."""
+    return _compile(function, _nrt=False)

@@ -1,0 +1,284 @@
+"""Conjugate gradients over tiles, for a matrix diag(W) + the sum of P_k (x) B_k.
+
+Each P_k couples the slices of one pixel, and each B_k is a stencil. A single slice is the case of
+one P = 1. The preconditioner is a multigrid cycle for each slice. It is the same whatever the
+tiling, so the iterates are too, to rounding.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import add
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmrfscale.engine.job import Job
+from gmrfscale.kernels import multigrid as kernels
+from gmrfscale.tiled.multigrid import Level, Stencils, build_levels, frozen, lanes, v_cycle
+from gmrfscale.tiled.packed import Packed, PackedArray
+from gmrfscale.windows import Index, Shape, Tiling, Window
+
+MAX_ITERATIONS = 600
+# The error is extrapolated from the energy gained in this many iterations and in those before.
+_SPAN = 3
+
+
+class Couplings(NamedTuple):
+    """P_k is ``band[:, :, k]`` less F F', with F the columns of `factors` whose `owners` are k.
+
+    Row s of the band is centred on slice s.
+    """
+
+    band: np.ndarray
+    factors: np.ndarray
+    owners: np.ndarray
+
+    @classmethod
+    def uncoupled(cls, diagonals: np.ndarray) -> "Couplings":
+        """Return diagonal matrices, from their (slices, terms) entries."""
+        return cls(diagonals[:, None].copy(), np.zeros((len(diagonals), 0)), np.zeros(0, np.int64))
+
+    @property
+    def diagonals(self) -> np.ndarray:
+        _, span, count = self.band.shape
+        return self.band[:, span // 2] - self.factors**2 @ (
+            self.owners[:, None] == np.arange(count)
+        )
+
+
+class KroneckerSystem(Protocol):
+    """A system that can be built for any window."""
+
+    def weights(self, window: Window) -> np.ndarray:
+        """Return W as (rows, cols, slices), infinite where there is no unknown."""
+
+    def terms(self, window: Window) -> tuple[Window, list[sp.csr_array]]:
+        """Return a window around this one, and each B_k on it, right in the rows of this one."""
+
+
+# Given a tile and its (rows, cols, slices) unknowns, it returns (unknowns, right-hand sides).
+RightHandSides = Callable[[Window, np.ndarray], np.ndarray]
+
+
+class Iterate(NamedTuple):
+    """Solutions, and the largest of their estimated errors in the norm of the matrix."""
+
+    values: PackedArray
+    iterations: int
+    error: float
+    converged: bool
+
+
+def _stencils(
+    terms: list[sp.csr_array], outer: Window, window: Window, reach: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a window's distinct stencils as (kinds, terms, offsets), and each pixel's kind."""
+    side, width = 2 * reach + 1, outer.shape[1]
+    pixels = np.arange(math.prod(outer.shape)).reshape(outer.shape)[window.within(outer)].ravel()
+    parts = [(t.data, t.indices.astype(np.int32), t.indptr.astype(np.int32)) for t in terms]
+    lots, hashes = (
+        np.random.default_rng(0).random((len(terms), side, side)),
+        np.zeros((pixels.size, 1)),
+    )
+    for part, lot in zip(parts, lots, strict=True):
+        kernels.stencil_rows(
+            part, pixels, width, lot / (np.abs(part[0]).max(initial=0) or 1), hashes
+        )
+    _, chosen, kinds = np.unique(hashes[:, 0], return_index=True, return_inverse=True)
+    tables = np.zeros((len(terms), chosen.size, side**2))
+    for part, lot, table in zip(parts, lots, tables, strict=True):
+        kernels.stencil_rows(part, pixels[chosen], width, lot, table)
+    return tables.swapaxes(0, 1), kinds.reshape(window.shape).astype(np.int32)
+
+
+@dataclass(frozen=True)
+class ConjugateGradients:
+    """Solves systems that share one matrix, whose set-up is in the scratch store."""
+
+    level: Level
+    couplings: Couplings
+    unknowns: int
+
+    @classmethod
+    def prepare(
+        cls,
+        job: Job,
+        system: KroneckerSystem,
+        couplings: Couplings,
+        shape: Shape,
+        wrap: bool,
+        reach: int,
+        tile: int,
+        dtype: Any,
+    ) -> "ConjugateGradients":
+        """Store the stencils and the multigrid levels, the latter with entries of `dtype`."""
+        tiling = Tiling(shape, max(2, tile + tile % 2))
+        level = Level(
+            job.store, job.key("levels/0"), tiling, wrap, len(couplings.band), max(reach, 2)
+        )
+        solver = cls(level, couplings, 0)
+        unknowns = job.fold(
+            "stencils", partial(solver._prepare, system, dtype), tiling.indices(), add
+        )
+        build_levels(job.scope("multigrid"), level)
+        return replace(solver, unknowns=unknowns)
+
+    def _key(self, tile: Index) -> str:
+        return f"{self.level.folder}/terms/{tile[0]}.{tile[1]}"
+
+    def _prepare(self, system: KroneckerSystem, dtype: Any, tile: Index) -> int:
+        level, window = self.level, self.level.window(tile)
+        weights, (outer, terms) = system.weights(window), system.terms(window)
+        unknowns = Packed.slices_of(window, np.isfinite(weights))
+        extra = weights[np.isfinite(weights)]
+        table, kinds = _stencils(terms, outer, window, level.reach)
+        box = np.argwhere(np.ones((2 * level.reach + 1,) * 2)) - level.reach
+        term, slot = np.nonzero(table.any(axis=0) | ~box.any(axis=1))
+        firsts = np.searchsorted(term, np.arange(len(terms) + 1))
+        self.level.store.save(
+            self._key(tile), [kinds, table[:, term, slot].copy(), box[slot], firsts, extra]
+        )
+        pairs = kinds.ravel()[unknowns.pixels()].astype(np.int64) * level.depth + unknowns.values
+        used = np.flatnonzero(np.bincount(pairs, minlength=1))
+        rows = np.einsum(
+            "nke,nk->ne", table[used // level.depth], self.couplings.diagonals[used % level.depth]
+        )
+        others, number = table.any(axis=(0, 1)), np.searchsorted(used, pairs).astype(np.int32)
+        others = (others | others[::-1] | (np.abs(box).sum(axis=1) == 1)) & box.any(axis=1)
+        diagonal = (rows[number, len(box) // 2] + extra).astype(dtype)
+        level.save(
+            tile,
+            Stencils(
+                unknowns, box[others], rows.compress(others, axis=1).astype(dtype), number, diagonal
+            ),
+        )
+        return unknowns.crop(level.tiling.window(tile)).values.size
+
+    def unknown(self, tile: Index) -> np.ndarray:
+        """Return the mask of a tile's unknowns, as (rows, cols, slices)."""
+        unknowns = self.level.load(tile).rows.unknowns.crop(self.level.tiling.window(tile))
+        mask = np.zeros((unknowns.starts.size - 1, self.level.depth), bool)
+        mask[unknowns.pixels(), unknowns.values] = True
+        return mask.reshape(*unknowns.window.shape, -1)
+
+    def block_diagonal(self) -> "ConjugateGradients":
+        """Return the solver of each slice given all the others."""
+        return replace(self, couplings=Couplings.uncoupled(self.couplings.diagonals))
+
+    def load(self, job: Job, name: str, rhs: RightHandSides) -> PackedArray:
+        """Store right-hand sides."""
+        array = self._array(job, name)
+        job.map(name, partial(self._load, rhs, array), array.tiling.indices())
+        return array
+
+    def _load(self, rhs: RightHandSides, array: PackedArray, tile: Index) -> None:
+        window, unknown = array.tiling.window(tile), self.unknown(tile)
+        array.write(tile, Packed.slices_of(window, unknown).holding(rhs(window, unknown)))
+
+    def _array(self, job: Job, name: str) -> PackedArray:
+        return PackedArray(job.store, job.key(name), self.level.tiling)
+
+    def solve(self, job: Job, rhs: PackedArray, tolerance: float, inline: bool = False) -> Iterate:
+        """Iterate from zero until the error is under `tolerance`, in the norm of the matrix.
+
+        Where the matrix is a posterior precision, that norm bounds the error of any pixel or sum
+        of pixels in its own standard deviations. With `inline`, this is already inside a task.
+        """
+        tiles, gains = self.level.tiling.indices(), list[np.ndarray]()
+        residual, x, direction, before = rhs, None, None, np.inf
+        for number in range(1, MAX_ITERATIONS + 1):
+            step = job.scope(f"iteration-{number}")
+            smooth, turned, image, moved, left = (self._array(step, name) for name in "zpqxr")
+            product = v_cycle(step, self.level, residual, smooth, inline)
+            turn = partial(self._turn, smooth, direction, _ratio(product, before), turned, image)
+            length = _ratio(product, step.fold("product", turn, tiles, add))
+            for spent in (smooth, direction):
+                if spent:
+                    spent.discard()
+            step.map(
+                "advance",
+                partial(_advance, (x, turned, moved), (residual, image, left), length),
+                tiles,
+            )
+            for spent in (x, image, None if residual is rhs else residual):
+                if spent:
+                    spent.discard()
+            residual, x, direction, before = left, moved, turned, product
+            gains.append(length * product)
+            if not (error := _remaining(np.array(gains))) > tolerance:
+                break
+        left.discard()
+        turned.discard()
+        return Iterate(moved, number, error, error <= tolerance)
+
+    def _turn(
+        self,
+        smooth: PackedArray,
+        before: PackedArray | None,
+        share: np.ndarray,
+        direction: PackedArray,
+        image: PackedArray,
+        tile: Index,
+    ) -> np.ndarray:
+        """Write a tile of the next direction p and of A p, and return p . A p."""
+        window, core, matrix = (
+            self.level.window(tile),
+            self.level.tiling.window(tile),
+            self.level.load(tile),
+        )
+        p = smooth.read(window)
+        width = lanes(p.values)
+        if before:
+            p = p.holding(
+                kernels.combine(
+                    *frozen(p.values, share.astype(p.values.dtype), before.read(window).values),
+                    width,
+                )
+            )
+        kinds, table, offsets, firsts, extra = self.level.store.load(self._key(tile))
+        steps = offsets @ np.array([matrix.index.shape[1], 1]) * self.level.depth
+        rows, cols = core.within(window)
+        product = kernels.kronecker(
+            frozen(*matrix.rows.unknowns[1:]),
+            matrix.index,
+            (kinds, table, steps, firsts),
+            frozen(*self.couplings),
+            *frozen(extra, p.values),
+            (rows.start, rows.stop, cols.start, cols.stop),
+            width,
+        )
+        direction.write(tile, p)
+        image.write(tile, p.holding(product))
+        return kernels.dots(*frozen(p.values, product), width)
+
+    def release(self) -> None:
+        self.level.store.discard(self.level.folder.rpartition("/")[0])
+
+
+def _advance(
+    solution: tuple[Any, ...], residual: tuple[Any, ...], length: np.ndarray, tile: Index
+) -> None:
+    """Take the step on one tile. Each tuple holds the old array, its change and the new array."""
+    for (old, change, new), factor in ((solution, length), (residual, -length)):
+        step = change.read(window := new.tiling.window(tile))
+        start = old.read(window).values if old else np.zeros_like(step.values)
+        arrays = frozen(start, factor.astype(start.dtype), step.values)
+        new.write(tile, step.holding(kernels.combine(*arrays, lanes(start))))
+
+
+def _ratio(top: np.ndarray, bottom: Any) -> np.ndarray:
+    """Divide, giving 0 for a right-hand side that is already solved."""
+    return np.divide(top, bottom, out=np.zeros_like(top), where=np.greater(bottom, 0))
+
+
+def _remaining(gains: np.ndarray) -> float:
+    """Estimate the error from the squared lengths of the steps, which sum to the solution's."""
+    span = max(_SPAN, len(gains) // 6)
+    recent, earlier = gains[-span:].sum(axis=0), gains[-2 * span : -span].sum(axis=0)
+    rate = np.where(earlier > 0, _ratio(recent, earlier), 1.0).clip(0.05, 0.95)
+    # A step that has vanished in rounding leaves nothing to extrapolate.
+    left = np.where(gains[-1] > 1e-28 * gains[0], recent * rate / (1 - rate), 0 * recent)
+    return float(np.sqrt(left.max()))
