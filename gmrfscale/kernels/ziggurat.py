@@ -67,3 +67,13 @@ def white_lines(keys: np.ndarray, first: int, count: int, length: int) -> np.nda
             for j in range(length):
                 noise[k, line, j] = quick_normal(key, j)
     return noise
+
+
+@kernel
+def white_pixels(keys: np.ndarray, pixels: np.ndarray, out: np.ndarray) -> None:
+    """Fill (pixels, keys, slices) with white noise, keyed on the pixels' global numbers."""
+    for p in range(pixels.size):
+        for k in range(keys.size):
+            key = substream(keys[k], pixels[p])
+            for s in range(out.shape[2]):
+                out[p, k, s] = quick_normal(key, s)

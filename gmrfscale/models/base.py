@@ -12,11 +12,13 @@ import numpy as np
 from gmrfscale.errors import InputError
 
 FORMAT_VERSION = 1
-MAX_FILE_BYTES = 1 << 20
+MAX_FILE_BYTES = 16 << 20
 
 _MODULES = {
     "Matern": "gaussian",
     "TwoScale": "gaussian",
+    "SpaceTime": "spacetime",
+    "SliceCovariance": "slice_covariance",
     "Intrinsic": "intrinsic",
     "Stencil": "stencil",
     "GemanMcClure": "edges",

@@ -27,6 +27,9 @@ class FitRecord(dict[str, Any]):
         Each term of the mean, with its estimate and standard error.
     method, crps, bic, log_likelihood
         How the model was chosen, and the score of each family.
+    rmse, shared
+        For a stack: the error on hidden pixels, "joint" and with each slice "alone"; and the mean
+        logarithm of a slice's variance over its variance given the others.
     observations, pixels, exact, cells, cell_size
         How many observations there were, and the sample of them that the search saw.
     pixel, map_units
@@ -43,6 +46,8 @@ class FitRecord(dict[str, Any]):
     crps: dict[str, float] | None = None
     bic: dict[str, float] | None = None
     log_likelihood: float | None = None
+    rmse: dict[str, float] | None = None
+    shared: float | None = None
     observations: int | None = None
     pixels: int | None = None
     exact: bool | None = None

@@ -146,7 +146,7 @@ class ConjugateGradients:
         rows = np.einsum(
             "nke,nk->ne", table[used // level.depth], self.couplings.diagonals[used % level.depth]
         )
-        others, number = table.any(axis=(0, 1)), np.searchsorted(used, pairs).astype(np.int32)
+        others, number = np.asarray(table.any(axis=(0, 1))), np.searchsorted(used, pairs).astype(np.int32)
         others = (others | others[::-1] | (np.abs(box).sum(axis=1) == 1)) & box.any(axis=1)
         diagonal = (rows[number, len(box) // 2] + extra).astype(dtype)
         level.save(
@@ -188,7 +188,7 @@ class ConjugateGradients:
         of pixels in its own standard deviations. With `inline`, this is already inside a task.
         """
         tiles, gains = self.level.tiling.indices(), list[np.ndarray]()
-        residual, x, direction, before = rhs, None, None, np.inf
+        residual, x, direction, before = rhs, None, None, np.array(np.inf)
         for number in range(1, MAX_ITERATIONS + 1):
             step = job.scope(f"iteration-{number}")
             smooth, turned, image, moved, left = (self._array(step, name) for name in "zpqxr")

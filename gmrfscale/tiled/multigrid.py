@@ -75,6 +75,11 @@ class Level:
         tiling = Tiling((_halved(rows, False), _halved(cols, self.wrap)), self.tiling.size)
         return None if rows == cols == 1 else replace(self, folder=f"{self.folder}+", tiling=tiling)
 
+    @property
+    def count(self) -> int:
+        """The number of levels from this one down."""
+        return 1 + (self.coarser.count if self.coarser else 0)
+
     def _halves(self, store: Store, name: str) -> PackedArray:
         """Return an array on the coarser grid, of which each of this level's tiles writes one."""
         shape = cast(Level, self.coarser).tiling.shape
@@ -196,7 +201,7 @@ def lanes(vectors: np.ndarray) -> tuple[int, ...]:
     return (0,) * vectors.shape[1]
 
 
-def frozen(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+def frozen(*arrays: np.ndarray) -> Any:
     """Return read-only views, so that a kernel is not compiled for both kinds of array."""
     return tuple(plain(list(arrays)))
 

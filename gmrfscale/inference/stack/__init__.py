@@ -1,0 +1,1 @@
+"""The joint posterior of all the dates and bands of a stack."""

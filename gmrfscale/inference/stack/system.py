@@ -1,0 +1,126 @@
+"""A stack and a `SpaceTime` model as one linear system that any tile can build.
+
+The unknowns are deviations from a start: the observed value where there is one, and otherwise the
+mean. That keeps the large terms of precise observations out of the right-hand side.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmrfscale.engine.job import Job
+from gmrfscale.fitting.stack_mean import StackMean
+from gmrfscale.kernels.random import stream
+from gmrfscale.kernels.ziggurat import white_pixels
+from gmrfscale.models.gaussian import TwoScale
+from gmrfscale.models.geometry import Region
+from gmrfscale.models.slice_covariance import Whitener
+from gmrfscale.models.spacetime import spatial_roots, spatial_terms
+from gmrfscale.observations.stack import ObservedStack
+from gmrfscale.tiled.conjugate import ConjugateGradients, Couplings
+from gmrfscale.windows import Window
+
+_REACH = 2
+# Single precision serves while the prior's largest eigenvalue is under this many times its least.
+_SINGLE_CONDITION = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class StackSystem:
+    """The `KroneckerSystem` of a posterior. `whiteners` are the roots of the three couplings."""
+
+    stack: ObservedStack
+    spatial: TwoScale
+    whiteners: list[Whitener]
+    mean: StackMean
+
+    @property
+    def couplings(self) -> Couplings:
+        parts = [each.parts() for each in self.whiteners]
+        width = max(int((banded.row - banded.col).max()) for banded, _ in parts)
+        band = np.zeros((len(self.stack.slices), 2 * width + 1, len(parts)))
+        for term, (banded, _) in enumerate(parts):
+            band[banded.row, banded.col - banded.row + width, term] = banded.data
+        owners = np.repeat(np.arange(len(parts)), [factors.shape[1] for _, factors in parts])
+        return Couplings(
+            band, np.ascontiguousarray(np.hstack([factors for _, factors in parts])), owners
+        )
+
+    @property
+    def dtype(self) -> Any:
+        """The type that is precise enough for draws and for the preconditioner."""
+        waves = np.array([math.pi, math.pi / max(self.stack.geometry.shape)])
+        largest, least = self.spatial.spectrum(waves, waves)
+        return np.float32 if largest < _SINGLE_CONDITION * least else np.float64
+
+    def solver(self, job: Job, tile: int) -> ConjugateGradients:
+        grid = self.stack.geometry
+        return ConjugateGradients.prepare(
+            job, self, self.couplings, grid.shape, grid.wrap, _REACH, tile, self.dtype
+        )
+
+    def _around(self, window: Window) -> Region:
+        grid = self.stack.geometry
+        outer = window.grow(2 * _REACH, grid.shape, grid.wrap)
+        return Region(grid, outer, self.stack.slices[0].domain.read(outer))
+
+    def weights(self, window: Window) -> np.ndarray:
+        _, precision, domain = self.stack.read(window)
+        return np.where(domain[..., None], precision, np.inf)
+
+    def terms(self, window: Window) -> tuple[Window, list[sp.csr_array]]:
+        region = self._around(window)
+        return region.window, spatial_terms(self.spatial, region)
+
+    def data_rhs(self, window: Window, unknown: np.ndarray) -> np.ndarray:
+        """Return the right-hand side whose solution is the posterior mean, less the start."""
+        outer, terms = self.terms(window)
+        start = np.nan_to_num(
+            self.stack.read(outer).values - self.mean.read(self.stack.slices[0], outer)
+        )
+        start, rows = start.reshape(-1, unknown.shape[2]), _rows(window, outer, unknown)
+        push = sum(
+            root.times(term[rows] @ start) for root, term in zip(self.whiteners, terms, strict=True)
+        )
+        return -np.asarray(push)[unknown[unknown.any(axis=2)]][:, None]
+
+    def noise_rhs(self, seed: int, draws: range, window: Window, unknown: np.ndarray) -> np.ndarray:
+        """Return right-hand sides whose covariance is the posterior precision."""
+        region, count = self._around(window), unknown.shape[2]
+        down, across = region.window.pixels(self.stack.geometry.shape[1])
+        pixels = np.add.outer(down * self.stack.geometry.shape[1], across).ravel()
+        rows, chosen = _rows(window, region.window, unknown), unknown[unknown.any(axis=2)]
+
+        def white(places: np.ndarray, *purpose: int | str) -> np.ndarray:
+            keys = np.array([stream(seed, "stack", draw, *purpose) for draw in draws], np.uint64)
+            white_pixels(
+                keys,
+                pixels[places],
+                noise := np.empty((places.size, len(draws), count), self.dtype),
+            )
+            return noise
+
+        result = np.zeros((np.count_nonzero(chosen), len(draws)), self.dtype)
+        for term, roots in enumerate(spatial_roots(self.spatial, region)):
+            total = np.zeros((rows.size, len(draws) * count), self.dtype)
+            for number, root in enumerate(roots):
+                spreading = sp.csr_array(root.T, dtype=self.dtype)[rows]
+                needed = np.unique(spreading.indices)
+                total += spreading[:, needed] @ white(needed, term, number).reshape(
+                    needed.size, total.shape[1]
+                )
+            coloured = self.whiteners[term].colour(total.reshape(-1, count))
+            result += coloured.reshape(rows.size, len(draws), count).swapaxes(1, 2)[chosen]
+        if any(data.typical_noise for data in self.stack.slices):
+            errors = white(rows, "noise").swapaxes(1, 2)[chosen]
+            result += errors * np.sqrt(self.weights(window)[unknown], dtype=self.dtype)[:, None]
+        return result
+
+
+def _rows(window: Window, outer: Window, unknown: np.ndarray) -> np.ndarray:
+    """Return the pixels of `window` that have an unknown, as flat positions in `outer`."""
+    return np.arange(math.prod(outer.shape)).reshape(outer.shape)[window.within(outer)][
+        unknown.any(axis=2)
+    ]
