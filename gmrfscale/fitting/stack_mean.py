@@ -65,7 +65,9 @@ class StackMean:
     def of_slice(self, number: int) -> "StackMean":
         """Return the mean of one slice alone, which is small enough to send with each read."""
         own = self.empty == number
-        return StackMean(self.terms, self.coefficients[number, None], 0 * self.empty[own], self.roots[:, own])
+        return StackMean(
+            self.terms, self.coefficients[number, None], 0 * self.empty[own], self.roots[:, own]
+        )
 
     @property
     def variances(self) -> np.ndarray:

@@ -41,6 +41,9 @@ class Estimate(NamedTuple):
     report: dict[str, Any]
 
 
+SliceSolver = Callable[[Job, ObservedSlice, Any], Estimate]
+
+
 class Estimator(NamedTuple):
     """`choose` gives one model for some slices, and `solve` estimates a slice under it.
 
@@ -48,7 +51,7 @@ class Estimator(NamedTuple):
     """
 
     choose: Callable[[Job, list[ObservedSlice]], Any]
-    solve: Callable[[Job, ObservedSlice, Any], Estimate]
+    solve: SliceSolver
 
 
 def _are_small(slices: list[ObservedSlice], tile: int) -> bool:
@@ -82,18 +85,20 @@ def estimate_slices(
     """Estimate each slice alone, with one model for all if `shared`. An empty one gives None."""
     held = not_empty(slices)
     model = estimator.choose(job.scope("shared"), held) if shared else None
-    if _are_small(held, tile):
-        task = partial(_estimate_inline, job.store, job.key("slices"), estimator, model)
-        results = [
-            _stored(job, *pair) for pair in zip(held, job.map("slices", task, held), strict=True)
-        ]
-    else:
-        results = [_estimate(job.scope(f"slice-{d.number}"), d, estimator, model) for d in held]
-    by_number = {}
-    for data, estimate in zip(held, results, strict=True):
-        estimate.report.update(observation_counts(data, estimate.report.get("warnings", [])))
-        by_number[data.number] = estimate
+    results = solve_slices(job, held, partial(_estimate, estimator), [model] * len(held), tile)
+    by_number = {data.number: estimate for data, estimate in zip(held, results, strict=True)}
     return [by_number.get(data.number) for data in slices]
+
+
+def solve_slices(
+    job: Job, slices: list[ObservedSlice], solve: SliceSolver, models: list[Any], tile: int
+) -> list[Estimate]:
+    """Solve each slice under its model: a task each if they are small, or else in turn."""
+    pairs = list(zip(slices, models, strict=True))
+    if not _are_small(slices, tile):
+        return [solve(job.scope(f"slice-{data.number}"), data, model) for data, model in pairs]
+    records = job.map("slices", partial(_solve_inline, job.store, job.key("slices"), solve), pairs)
+    return [_stored(job, *pair) for pair in zip(slices, records, strict=True)]
 
 
 def observation_counts(data: ObservedSlice, messages: list[str]) -> dict[str, Any]:
@@ -132,14 +137,15 @@ def _summarise_inline(data: ObservedSlice) -> SliceStatistics:
     return summarise(Job(), data)
 
 
-def _estimate(job: Job, data: ObservedSlice, estimator: Estimator, model: Any) -> Estimate:
+def _estimate(estimator: Estimator, job: Job, data: ObservedSlice, model: Any) -> Estimate:
     return estimator.solve(job, data, model or estimator.choose(job.scope("fit"), [data]))
 
 
-def _estimate_inline(
-    store: Store, folder: str, estimator: Estimator, model: Any, data: ObservedSlice
+def _solve_inline(
+    store: Store, folder: str, solve: SliceSolver, work: tuple[ObservedSlice, Any]
 ) -> dict[str, Any]:
-    fields, report = _estimate(Job(), data, estimator, model)
+    data, model = work
+    fields, report = solve(Job(), data, model)
     for name, (read, leading) in fields.items():
         Job(store, prefix=folder).compute(f"{data.number}/{name}", read, data.shape, leading)
     return {"leading": {name: field.leading for name, field in fields.items()}, "report": report}

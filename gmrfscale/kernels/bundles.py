@@ -62,7 +62,9 @@ def _plus(context: Any, builder: Any, total: Any, factor: Any, value: Any, given
 @intrinsic
 def plus(typing: Any, total: Any, factor: Any, value: Any) -> Any:
     """Return ``total + factor * value``, for a scalar or a row `factor`."""
-    return total(total, factor, value), lambda c, builder, _, args: _plus(c, builder, args[0], args[1], args[2], factor)
+    return total(total, factor, value), lambda c, builder, _, args: _plus(
+        c, builder, args[0], args[1], args[2], factor
+    )
 
 
 @intrinsic

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ from gmrfscale.models.gaussian import TwoScale
 from gmrfscale.models.geometry import Region
 from gmrfscale.models.lattice import identity
 from gmrfscale.models.slice_covariance import SliceCovariance, Whitener
+from gmrfscale.windows import Shape
+
+_CACHED_PIXELS = 300 * 300
 
 
 @dataclass(frozen=True)
@@ -154,9 +158,14 @@ def _spatial_fields(model: TwoScale) -> dict[str, Any]:
 
 def spatial_terms(model: TwoScale, region: Region) -> list[sp.csr_array]:
     """Return a I, b L and c L^2, which sum to the model's precision."""
-    return [
-        symmetric(sum(root.T @ root for root in roots)) for roots in spatial_roots(model, region)
-    ]
+    laplacian = region.laplacian(model.metric)
+    parts = identity(region.domain), laplacian, laplacian @ laplacian
+    return [float(c) * part for c, part in zip(_coefficients(model), parts, strict=True)]
+
+
+@lru_cache(maxsize=12)
+def _rectangle_terms(model: TwoScale, shape: Shape) -> list[sp.csr_array]:
+    return spatial_terms(model, Region.plain(np.ones(shape, bool)))
 
 
 def spatial_roots(model: TwoScale, region: Region) -> list[list[sp.csr_array]]:
@@ -196,6 +205,17 @@ class Terms(GaussianModel):
 
     def roots(self, domain: np.ndarray) -> list[sp.csr_array]:
         return self.window_roots(Region.plain(domain))
+
+    def window_precision(self, region: Region) -> sp.csr_array:
+        # Every slice of a stack asks for the same rectangles.
+        shared = region.domain.size <= _CACHED_PIXELS and region.domain.all()
+        terms = (
+            _rectangle_terms(self.spatial, region.window.shape)
+            if shared
+            else spatial_terms(self.spatial, region)
+        )
+        first, *rest = (weight * term for weight, term in zip(self.weights, terms, strict=True))
+        return sum(rest, first)
 
     def window_roots(self, region: Region) -> list[sp.csr_array]:
         pairs = zip(self.weights, spatial_roots(self.spatial, region), strict=True)

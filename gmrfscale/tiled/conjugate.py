@@ -146,7 +146,10 @@ class ConjugateGradients:
         rows = np.einsum(
             "nke,nk->ne", table[used // level.depth], self.couplings.diagonals[used % level.depth]
         )
-        others, number = np.asarray(table.any(axis=(0, 1))), np.searchsorted(used, pairs).astype(np.int32)
+        others, number = (
+            np.asarray(table.any(axis=(0, 1))),
+            np.searchsorted(used, pairs).astype(np.int32),
+        )
         others = (others | others[::-1] | (np.abs(box).sum(axis=1) == 1)) & box.any(axis=1)
         diagonal = (rows[number, len(box) // 2] + extra).astype(dtype)
         level.save(

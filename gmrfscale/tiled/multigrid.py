@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from operator import add
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVarTuple, cast
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from gmrfscale.engine.store import Store, plain
 from gmrfscale.kernels import multigrid as kernels
 from gmrfscale.tiled.packed import Packed, PackedArray
 from gmrfscale.windows import Index, Tiling, Window
+
+Arrays = TypeVarTuple("Arrays")
 
 _DEGREE = 2
 # The smoother damps the eigenvalues from this share of the largest upwards.
@@ -103,7 +105,10 @@ class Level:
 
     def locate(self, unknowns: Packed) -> tuple[np.ndarray, np.ndarray]:
         return kernels.locate(
-            *frozen(*unknowns[1:]), *unknowns.window.shape, self.depth, self.reach
+            *frozen(unknowns.starts, unknowns.values),
+            *unknowns.window.shape,
+            self.depth,
+            self.reach,
         )
 
     def _interpolation(self, fine: Window) -> tuple[Window, tuple[np.ndarray, ...]]:
@@ -201,9 +206,9 @@ def lanes(vectors: np.ndarray) -> tuple[int, ...]:
     return (0,) * vectors.shape[1]
 
 
-def frozen(*arrays: np.ndarray) -> Any:
+def frozen(*arrays: *Arrays) -> tuple[*Arrays]:
     """Return read-only views, so that a kernel is not compiled for both kinds of array."""
-    return tuple(plain(list(arrays)))
+    return cast(Any, tuple(plain(list(arrays))))
 
 
 def _guarded(like: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ from gmrfscale.observations.stack import ObservedStack
 from gmrfscale.windows import Window
 
 _FIRST_ROUNDS, _LAST_ROUNDS = 5, 3
-_TRIAL_VALUES = 1 << 18
+_TRIAL_VALUES = 400_000
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.2
 _FEWEST_HIDDEN = 100
 _DRAWS = 15
@@ -127,21 +127,25 @@ def _hidden(sample: StackSample, bands: int) -> np.ndarray:
             random.normal(size=(*seen.shape[:2], dates)), (width, width, 0)
         )
         gaps = gaps | np.repeat(blobs < np.quantile(blobs, 2 * _LEAST_SHARE), bands, axis=2)
-    hidden = gaps & seen
-    # A slice keeps enough for its scale, and the stack enough to be like itself.
-    hidden &= hidden.sum(axis=(0, 1)) <= 0.8 * seen.sum(axis=(0, 1))
-    if dates > 1:
-        hidden &= np.repeat(
-            random.random(dates) < _MOST_SHARE * seen.sum() / max(hidden.sum(), 1), bands
+    # Errors differ from date to date, so every date gives a share: a few blocks of its gaps.
+    hidden = (gaps & seen).reshape(*seen.shape[:2], dates, bands)
+    side = max(min(seen.shape[:2]) // 5, 2)
+    down, across = (np.arange(length) // side for length in seen.shape[:2])
+    lots = random.random((down[-1] + 1, across[-1] + 1, dates))[down[:, None], across]
+    for date, most in enumerate(_MOST_SHARE * seen.reshape(hidden.shape).sum(axis=(0, 1, 3))):
+        turns = np.sort(
+            np.broadcast_to(lots[..., date, None], hidden[:, :, date].shape)[hidden[:, :, date]]
         )
-    return hidden
+        if turns.size > most:
+            hidden[:, :, date] &= lots[..., date, None] < turns[int(most)]
+    return hidden.reshape(seen.shape)
 
 
 def _trial(
     stack: ObservedStack, sample: StackSample, hidden: np.ndarray, model: SpaceTime
 ) -> Trial | None:
     """Predict the hidden values of a bounded part of the sample, jointly and slice by slice."""
-    kept = _busiest_columns(hidden)
+    kept = _busiest_columns(hidden, sample.domain.mean())
     truth, noise, hidden, domain = (
         each[:, kept] for each in (sample.values, sample.noise, hidden, sample.domain)
     )
@@ -186,9 +190,9 @@ def _trial(
     return Trial(math.sqrt(factor), joint_error, lone_error, len(variance))
 
 
-def _busiest_columns(hidden: np.ndarray) -> slice:
+def _busiest_columns(hidden: np.ndarray, share: float) -> slice:
     rows, cols, count = hidden.shape
-    width = min(cols, max(_TRIAL_VALUES // (rows * count), 16))
+    width = min(cols, max(int(_TRIAL_VALUES / (rows * count * max(share, 0.25))), 16))
     first = int(np.convolve(hidden.sum(axis=(0, 2)), np.ones(width), "valid").argmax())
     return slice(first, first + width)
 

@@ -5,13 +5,31 @@ solver. To it is added the variance of its conditional mean, which is taken over
 """
 
 import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import count
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.sources import Reader, Source, StoredArray
+from gmrfscale.fitting.stack_mean import StackMean, estimate_mean
 from gmrfscale.inference.gaussian.exact import Batch, in_data_units, moments
+from gmrfscale.inference.gaussian.posterior import condition
+from gmrfscale.inference.report import report
+from gmrfscale.inference.slices import Estimate, ResultArray, solve_slices
 from gmrfscale.inference.stack.direct import may_be_small, solve_directly
+from gmrfscale.inference.stack.system import StackSystem
 from gmrfscale.kernels.random import normal_field, stream
-from gmrfscale.models.spacetime import Terms
-from gmrfscale.tiled.conjugate import Iterate
+from gmrfscale.models.spacetime import SpaceTime, Terms
+from gmrfscale.observations.slices import ObservedSlice, SliceStatistics
+from gmrfscale.observations.stack import ObservedStack
+from gmrfscale.tiled.conjugate import ConjugateGradients
+from gmrfscale.tiled.layout import DEFAULT_TILE
+from gmrfscale.tiled.packed import PackedArray
+from gmrfscale.windows import Index, Tiling, Window, split
 
 # The error of a solve in the norm of the matrix is a bound for every pixel. In a large stack it is
 # spread over many independent parts, so it is counted for each `_PART` unknowns.
@@ -34,7 +52,9 @@ def batch_width(values: int) -> int:
 def default_draws(values: int, unknowns: int) -> int:
     """Return the number of draws for the variance: as many as a bounded effort allows."""
     width = batch_width(values)
-    return width * int(np.clip(round(_DRAWN_VALUES / max(unknowns, 1) / width), 1, _MOST_DRAWS // width))
+    return width * int(
+        np.clip(round(_DRAWN_VALUES / max(unknowns, 1) / width), 1, _MOST_DRAWS // width)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +76,9 @@ class _SliceReader:
         if self.conditional:
             variance += self.conditional(window)
         if self.mean.empty.size:
-            variance += np.tensordot(self.mean.variances, self.mean.terms.regressors(self.data, window) ** 2, 1)
+            variance += np.tensordot(
+                self.mean.variances, self.mean.terms.regressors(self.data, window) ** 2, 1
+            )
         return np.where(self.data.domain.read(window), variance, np.nan)
 
     def draws(self, deviations: Source, shifts: np.ndarray, window: Window) -> np.ndarray:
@@ -75,13 +97,20 @@ class StackPosterior:
         mean = estimate_mean(job.scope("mean"), stack, model)
         self.system = StackSystem(stack, model.spatial, model.whiteners(stack.days), mean)
         self._values = math.prod(stack.geometry.shape) * len(stack.slices)
-        self.record: dict[str, Any] = {"levels": 1, "rounds": 1, "remaining_error": 0.0, "unconverged": []}
+        self.record: dict[str, Any] = {
+            "levels": 1,
+            "rounds": 1,
+            "remaining_error": 0.0,
+            "unconverged": [],
+        }
 
     @cached_property
     def _solver(self) -> ConjugateGradients:
         return self.system.solver(self._job.scope("system"), self._tile)
 
-    def moments(self, *, variance: bool, draws: int | None, seed: int) -> list[dict[str, ResultArray]]:
+    def moments(
+        self, *, variance: bool, draws: int | None, seed: int
+    ) -> list[dict[str, ResultArray]]:
         """Return each slice's mean and variance, in the data's units."""
         variance = variance or self._stack.slices[0].link is not None
         solved = self._direct() if draws is None and may_be_small(self._stack) else None
@@ -99,18 +128,32 @@ class StackPosterior:
         job, mean, width = self._job, self.system.mean, batch_width(self._values)
         readers = list(map(self._reader, count(), self._iterate(0, seed)))
         for group in split(range(-(-size // width)), _BATCHES_A_PASS if self._is_one_tile else 1):
-            targets = [self._slices(f"draws-{number}", width, self.system.dtype) for number in group]
+            targets = [
+                self._slices(f"draws-{number}", width, self.system.dtype) for number in group
+            ]
             numbers = [range(number * width, (number + 1) * width) for number in group]
-            works = [partial(_draw, self._solver, self.system, seed, *pair) for pair in zip(numbers, targets, strict=True)]
+            works = [
+                partial(_draw, self._solver, self.system, seed, *pair)
+                for pair in zip(numbers, targets, strict=True)
+            ]
             self._note("draws", self._run(f"sampling-{group.start}", works))
             for number, draws, arrays in zip(group, numbers, targets, strict=True):
-                draws, discard = draws[: size - draws.start], partial(job.discard, f"draws-{number}")
+                draws, discard = (
+                    draws[: size - draws.start],
+                    partial(job.discard, f"draws-{number}"),
+                )
                 shifts = np.zeros((len(readers), len(draws), len(mean.roots)))
                 for term, root in enumerate(mean.roots):
-                    white = normal_field(stream(seed, "means", term), np.array(draws), np.arange(len(root)))
+                    white = normal_field(
+                        stream(seed, "means", term), np.array(draws), np.arange(len(root))
+                    )
                     shifts[mean.empty, :, term] = root @ white.T
                 yield [
-                    Batch(in_data_units(reader.data, partial(reader.draws, array, shift)), len(draws), discard)
+                    Batch(
+                        in_data_units(reader.data, partial(reader.draws, array, shift)),
+                        len(draws),
+                        discard,
+                    )
                     for reader, array, shift in zip(readers, arrays, shifts, strict=True)
                 ]
         self._solver.release()
@@ -119,44 +162,70 @@ class StackPosterior:
     def _is_one_tile(self) -> bool:
         return len(self._solver.level.tiling) == 1
 
-    def _reader(self, number: int, solved: Source, conditional: Reader | None = None) -> _SliceReader:
-        return _SliceReader(self._stack.slices[number], self.system.mean.of_slice(number), solved, conditional)
+    def _reader(
+        self, number: int, solved: Source, conditional: Reader | None = None
+    ) -> _SliceReader:
+        return _SliceReader(
+            self._stack.slices[number], self.system.mean.of_slice(number), solved, conditional
+        )
 
-    def _slices(self, name: str, depth: int, dtype: Any, tiling: Tiling | None = None) -> list[StoredArray]:
+    def _slices(
+        self, name: str, depth: int, dtype: Any, tiling: Tiling | None = None
+    ) -> list[StoredArray]:
         array = self._job.array(name, tiling or self._solver.level.tiling, dtype, (depth,))
         return [array.slice(number) for number in range(len(self._stack.slices))]
 
     def _direct(self) -> list[StoredArray] | None:
         shape = self._stack.geometry.shape
         arrays = self._slices("exact", 2, float, Tiling(shape, max(shape)))
-        return arrays if self._job.map("direct", partial(_direct, self.system), [arrays])[0] else None
+        return (
+            arrays if self._job.map("direct", partial(_direct, self.system), [arrays])[0] else None
+        )
 
     def _run(self, name: str, works: Sequence[_Work]) -> list[Any]:
         """Run solves as tasks if each fits in one, and otherwise one after another over tiles."""
         if self._is_one_tile:
             return self._job.map(name, _inline, works)
-        return [work(self._job.scope(f"{name}/{number}"), False) for number, work in enumerate(works)]
+        return [
+            work(self._job.scope(f"{name}/{number}"), False) for number, work in enumerate(works)
+        ]
 
     def _iterate(self, draws: int, seed: int) -> list[StoredArray]:
         """Solve for the mean, and for the variance of the conditional means over these draws."""
         job, solver, width = self._job, self._solver, batch_width(self._values)
         groups = split(range(-(-draws // width) * width), width)
-        mean, *squares = (PackedArray(job.store, job.key(f"packed/{n}"), solver.level.tiling) for n in range(1 + len(groups)))
+        mean, *squares = (
+            PackedArray(job.store, job.key(f"packed/{n}"), solver.level.tiling)
+            for n in range(1 + len(groups))
+        )
         works: list[_Work] = [partial(_mean, solver, self.system, mean)]
-        works += [partial(_spread, solver, self.system, seed, *pair) for pair in zip(groups, squares, strict=True)]
+        works += [
+            partial(_spread, solver, self.system, seed, *pair)
+            for pair in zip(groups, squares, strict=True)
+        ]
         first, *rest = self._run("solving", works)
         self._note("mean", [first])
         self._note("variance", rest)
         scale = _MEAN_TOLERANCE / _mean_tolerance(solver)
-        self.record |= {"levels": solver.level.count, "rounds": first[0], "remaining_error": first[1] * scale}
+        self.record |= {
+            "levels": solver.level.count,
+            "rounds": first[0],
+            "remaining_error": first[1] * scale,
+        }
         self.record |= {"size": width * len(groups), "seed": seed} if draws else {}
         arrays = self._slices("solved", 2, np.float32 if self._values > _WIDE_VALUES else float)
-        job.map("unpack", partial(_collect, solver, mean, squares, width, arrays), solver.level.tiling.indices())
+        job.map(
+            "unpack",
+            partial(_collect, solver, mean, squares, width, arrays),
+            solver.level.tiling.indices(),
+        )
         job.discard("packed")
         return arrays
 
     def _note(self, subject: str, ends: list[Any]) -> None:
-        if worst := max(((error, rounds) for rounds, error, done in ends if not done), default=None):
+        if worst := max(
+            ((error, rounds) for rounds, error, done in ends if not done), default=None
+        ):
             self.record["unconverged"].append(
                 f"After {worst[1]} iterations the {subject} may still be off by {worst[0]:.2g} "
                 "posterior sd. Leave pixels that are never seen out of the domain, ask for fewer "
@@ -167,10 +236,14 @@ class StackPosterior:
         """Return each slice's variance given all the others."""
         job, diagonals = self._job.scope("conditionals"), self.system.couplings.diagonals
         models = [Terms(self.system.spatial, tuple(each)) for each in diagonals.tolist()]
-        slices = [replace(data, covariates=None, number=n) for n, data in enumerate(self._stack.slices)]
+        slices = [
+            replace(data, covariates=None, number=n) for n, data in enumerate(self._stack.slices)
+        ]
         tile = direct_tile(self._tile)
         estimates = solve_slices(job, slices, partial(_conditional, tile), models, tile)
-        self.record["unconverged"] += next(filter(None, (e.report["unconverged"] for e in estimates)), [])
+        self.record["unconverged"] += next(
+            filter(None, (e.report["unconverged"] for e in estimates)), []
+        )
         return [estimate.fields["variance"].read for estimate in estimates]
 
 
@@ -183,7 +256,9 @@ def _conditional(tile: int, job: Job, data: ObservedSlice, model: Terms) -> Esti
     # The variance does not depend on the values, and zeros need no refinement.
     data = replace(data, values=_Zeros(data), log=False, statistics=SliceStatistics())
     posterior = condition(job, data, model, tile)
-    return Estimate({"variance": ResultArray(posterior.variance)}, report(model.spatial, [posterior.solution]))
+    return Estimate(
+        {"variance": ResultArray(posterior.variance)}, report(model.spatial, [posterior.solution])
+    )
 
 
 class _Zeros(NamedTuple):
@@ -211,7 +286,9 @@ def _mean_tolerance(solver: ConjugateGradients) -> float:
     return _MEAN_TOLERANCE * math.sqrt(max(solver.unknowns / _PART, 1))
 
 
-def _mean(solver: ConjugateGradients, system: StackSystem, target: PackedArray, job: Job, inline: bool) -> Any:
+def _mean(
+    solver: ConjugateGradients, system: StackSystem, target: PackedArray, job: Job, inline: bool
+) -> Any:
     rhs = solver.load(job, "rhs", system.data_rhs)
     solved = solver.solve(job, rhs, _mean_tolerance(solver), inline)
     job.map("keep", partial(_copy, solved.values, target), target.tiling.indices())
@@ -224,12 +301,23 @@ def _copy(source: PackedArray, target: PackedArray, tile: Index) -> None:
     target.write(tile, source.read(target.tiling.window(tile)))
 
 
-def _spread(solver: ConjugateGradients, system: StackSystem, seed: int, draws: range, target: PackedArray, job: Job, inline: bool) -> Any:
+def _spread(
+    solver: ConjugateGradients,
+    system: StackSystem,
+    seed: int,
+    draws: range,
+    target: PackedArray,
+    job: Job,
+    inline: bool,
+) -> Any:
     """Store the sum of squares of the conditional means, over a batch of draws.
 
     Solving each slice's own block with a draw's right-hand side gives the draw less that mean.
     """
-    rhs, size = solver.load(job, "rhs", partial(system.noise_rhs, seed, draws)), math.sqrt(solver.unknowns)
+    rhs, size = (
+        solver.load(job, "rhs", partial(system.noise_rhs, seed, draws)),
+        math.sqrt(solver.unknowns),
+    )
     joint = solver.solve(job.scope("joint"), rhs, _VARIANCE_TOLERANCE * size, inline)
     own = solver.block_diagonal().solve(job.scope("own"), rhs, _VARIANCE_TOLERANCE * size, inline)
     job.map("squares", partial(_squares, joint.values, own.values, target), target.tiling.indices())
@@ -244,8 +332,19 @@ def _squares(joint: PackedArray, own: PackedArray, target: PackedArray, tile: In
     target.write(tile, draws.holding(np.einsum("nr,nr->n", means, means)))
 
 
-def _draw(solver: ConjugateGradients, system: StackSystem, seed: int, draws: range, arrays: list[StoredArray], job: Job, inline: bool) -> Any:
-    rhs, size = solver.load(job, "rhs", partial(system.noise_rhs, seed, draws)), math.sqrt(solver.unknowns)
+def _draw(
+    solver: ConjugateGradients,
+    system: StackSystem,
+    seed: int,
+    draws: range,
+    arrays: list[StoredArray],
+    job: Job,
+    inline: bool,
+) -> Any:
+    rhs, size = (
+        solver.load(job, "rhs", partial(system.noise_rhs, seed, draws)),
+        math.sqrt(solver.unknowns),
+    )
     solved = solver.solve(job, rhs, _DRAW_TOLERANCE * size, inline)
     job.map("unpack", partial(_unpack_draws, solver, solved.values, arrays), rhs.tiling.indices())
     rhs.discard()
@@ -253,21 +352,37 @@ def _draw(solver: ConjugateGradients, system: StackSystem, seed: int, draws: ran
     return solved.iterations, solved.error / max(size, 1), solved.converged
 
 
-def _unpack_draws(solver: ConjugateGradients, draws: PackedArray, arrays: list[StoredArray], tile: Index) -> None:
+def _unpack_draws(
+    solver: ConjugateGradients, draws: PackedArray, arrays: list[StoredArray], tile: Index
+) -> None:
     _unpack(solver, draws.read(draws.tiling.window(tile)).values, arrays, tile)
 
 
-def _collect(solver: ConjugateGradients, mean: PackedArray, squares: list[PackedArray], width: int, arrays: list[StoredArray], tile: Index) -> None:
+def _collect(
+    solver: ConjugateGradients,
+    mean: PackedArray,
+    squares: list[PackedArray],
+    width: int,
+    arrays: list[StoredArray],
+    tile: Index,
+) -> None:
     values = mean.read(window := mean.tiling.window(tile)).values[:, 0]
-    spread = sum((each.read(window).values for each in squares), 0 * values) / max(width * len(squares), 1)
+    spread = sum((each.read(window).values for each in squares), 0 * values) / max(
+        width * len(squares), 1
+    )
     _unpack(solver, np.column_stack([values, spread]), arrays, tile)
 
 
-def _unpack(solver: ConjugateGradients, values: np.ndarray, arrays: list[StoredArray], tile: Index) -> None:
+def _unpack(
+    solver: ConjugateGradients, values: np.ndarray, arrays: list[StoredArray], tile: Index
+) -> None:
     """Write a tile's (unknowns, planes) as planes of each slice, with 0 at known pixels."""
     unknown = solver.unknown(tile)
     rows = np.cumsum(unknown, dtype=np.int32).reshape(unknown.shape) - 1
     for number, array in enumerate(arrays):
-        planes, marks = np.zeros((values.shape[1], *unknown.shape[:2]), array.dtype), unknown[..., number]
+        planes, marks = (
+            np.zeros((values.shape[1], *unknown.shape[:2]), array.dtype),
+            unknown[..., number],
+        )
         planes[:, marks] = values[rows[..., number][marks]].T
         array.write(tile, planes)

@@ -6,6 +6,7 @@ mean. That keeps the large terms of precise observations out of the right-hand s
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
