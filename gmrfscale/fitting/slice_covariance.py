@@ -51,7 +51,7 @@ class CovarianceFit:
         self._groups = [np.add.outer(dates * bands, range(bands)).ravel() for dates in self._dates]
         gap = float(np.median(np.diff(days))) if len(days) > 1 else 1.0
         roots = np.multiply.outer(self._used / math.sqrt(self._used.sum()), np.eye(bands))
-        self._size = len(days) * bands
+        self._size, self._rows = len(days) * bands, 0
         self._start = np.r_[
             math.log(2 * gap), math.log(8 * gap), np.zeros(self._size), roots.ravel()
         ]
@@ -101,7 +101,10 @@ class CovarianceFit:
     def _maximise(self, samples: list[np.ndarray]) -> None:
         if len(self._days) == 1:
             (sample,) = samples
-            root = np.linalg.cholesky(sample + _BAND_RIDGE * np.diag(sample.diagonal() + _RIDGE))
+            ridge = _BAND_RIDGE + min(self._bands / max(self._rows, 1), 1) ** 2 / 2
+            root = np.linalg.cholesky(
+                (1 - ridge) * sample + ridge * np.diag(sample.diagonal() + _RIDGE)
+            )
             self._x = self._start.copy()
             self._x[2 + self._size :][: root.size] = root.ravel()
             return
@@ -125,14 +128,14 @@ class CovarianceFit:
             self._sd = np.tile(np.sqrt(squares.clip(floor)), len(self._days))
             self._estimates = self._structures()
         rows, prior = rows / self._sd, _PRIOR_ROWS + (self._size if len(self._groups) == 1 else 0)
-        trust = len(rows) / (len(rows) + prior)
+        trust, self._rows = len(rows) / (len(rows) + prior), len(rows)
         for _ in range(rounds):
             samples = []
             filled = np.empty_like(rows)
             for group, estimate in zip(self._groups, self._estimates, strict=True):
                 part, spread = complete(rows.take(group, axis=1), np.linalg.inv(estimate))
                 filled[:, group] = part
-                samples.append((part.T @ part + spread) / len(rows))
+                samples.append((part.T @ part + spread) / max(len(rows), 1))
             self._maximise(samples)
             pairs = zip(samples, self._structures(), strict=True)
             self._estimates = [trust * sample + (1 - trust) * form for sample, form in pairs]

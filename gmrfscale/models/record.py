@@ -151,6 +151,7 @@ def _parameters(model: Any, fit: FitRecord) -> list[tuple[str, str]]:
         rows.append(("trend", model.trend))
     elif model.flat_degree < 0 and not fit.covariates:
         rows.append(("mean", f"{model.mean:.6g}"))
+    rows += model.summary_rows() if hasattr(model, "summary_rows") else []
     for name, (value, error) in (fit.coefficients or {}).items():
         rows.append((name, f"{value:.6g} +- {error:.2g}"))
     return rows
@@ -159,13 +160,19 @@ def _parameters(model: Any, fit: FitRecord) -> list[tuple[str, str]]:
 def _findings(fit: FitRecord) -> list[tuple[str, str]]:
     rows = []
     if fit.pixels and fit.method:
-        seen = "hidden pixels" if fit.crps else f"of {fit.observations:,} observed pixels"
+        seen = (
+            "hidden pixels" if fit.crps or fit.rmse else f"of {fit.observations:,} observed pixels"
+        )
         rows.append(("fitted by", f"{fit.method}, on {fit.pixels:,} {seen}"))
     if fit.likelihood:
         rows.append(("likelihood", fit.likelihood))
     if fit.log_likelihood is not None:
         rows.append(("log-likelihood", f"{fit.log_likelihood:,.1f}"))
-    for name, scores, style in (("CRPS", fit.crps, ".4g"), ("BIC", fit.bic, ",.1f")):
+    for name, scores, style in (
+        ("CRPS", fit.crps, ".4g"),
+        ("RMSE", fit.rmse, ".4g"),
+        ("BIC", fit.bic, ",.1f"),
+    ):
         if scores:
             ranked = sorted(scores.items(), key=lambda pair: pair[1])
             rows.append((name, "; ".join(f"{k} {value:{style}}" for k, value in ranked)))

@@ -121,6 +121,22 @@ class SpaceTime(TwoScale):
     def bands(self) -> int:
         return self.covariances[0].band_count
 
+    def summary_rows(self) -> list[tuple[str, str]]:
+        """Return what `print` shows of the covariance of middling detail between slices."""
+        between = self.covariances[1]
+        shares = np.trace(np.array(between.bands), axis1=1, axis2=2)
+        fading = (f"fading in {days:.3g} days" for days in between.decay)
+        names = ("one date's own", *fading, "persistent", "seasonal")
+        parts = zip(shares / shares.sum(), names, strict=True)
+        rows = [
+            (
+                "slices",
+                f"{len(between.days) or 'any'} dates of {self.bands} band{'s' * (self.bands > 1)}",
+            )
+        ]
+        rows += [("in time", ", ".join(f"{s:.0%} {name}" for s, name in parts if s >= 0.005))]
+        return rows[: 1 + (len(between.days) != 1)]
+
     def whiteners(self, days: np.ndarray) -> list[Whitener]:
         """Return a root of each inverse covariance, on rising days."""
         return [each.whitener(days) for each in self.covariances]
