@@ -173,7 +173,7 @@ def invert(
 
     With Y = Lbs Lss^-1, a front's covariance follows from its border's:
     Zbs = -Zbb Y and Zss = (Lss Lss')^-1 - Y' Zbs. `covariances` holds one front for each depth,
-    starting with the covariance of the root's border.
+    starting with the covariance of the root's border. Each must stay exactly symmetric.
     """
     fronts, links, relative = tree.fronts, tree.links, tree.relative
     for front in range(1, len(fronts)):

@@ -154,6 +154,10 @@ def extend_inverse(panel: np.ndarray, z: np.ndarray, m: int, s: int) -> None:
             for column in range(COLUMNS):
                 z[np.uint64(k * m + j + column)] = z[np.uint64((j + column) * m + k)]
         _inverse_block(_read(inverse, 0, ROWS), panel, inverse, z, m, j, j)
+        # Rounding leaves the diagonal block unsymmetric, and that part would grow at every step.
+        for column in range(j, j + COLUMNS):
+            for row in range(column + 1, j + COLUMNS):
+                z[np.uint64(row * m + column)] = z[np.uint64(column * m + row)]
 
 
 @inner_kernel

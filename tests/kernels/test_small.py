@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+from scipy.sparse.linalg import splu
 
+import gmrfscale as gs
 from gmrfscale.kernels import small
 
 SIZES = [(s, b) for s in (4, 5, 7, 8, 13, 30) for b in (8, 9, 11, 16, 21)]
@@ -40,3 +42,14 @@ def test_a_negative_pivot_is_reported(pivot):
     matrix = definite(14)
     matrix[pivot, pivot] = -1.0
     assert not small.factorise_panel(np.tril(matrix)[:, :6].ravel("F"), np.empty(84), 14, 6)
+
+
+def test_variances_hold_deep_in_a_wide_gap_of_a_smooth_field():
+    rows, cols = np.indices((88, 88))
+    gap, model = rows + 0.4 * cols < 95, gs.Matern(range=100, order=3)
+    found = gs.fill(np.where(gap, np.nan, 0.0), model).posterior_variance.values[gap]
+    precision = model.precision(gap.shape)[gap.ravel()][:, gap.ravel()]
+    chosen = np.arange(0, found.size, 61)
+    units = (np.arange(found.size)[:, None] == chosen).astype(float)
+    expected = splu(precision.tocsc()).solve(units)[chosen].diagonal()
+    np.testing.assert_allclose(found[chosen], expected, rtol=1e-4)
