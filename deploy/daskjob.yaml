@@ -3,8 +3,8 @@
 #   kubectl create secret generic gmrfscale-storage --from-env-file storage.env
 #   kubectl apply -f deploy/daskjob.yaml
 #
-# Set the image, the two URLs and the number of workers first. A job that failed resumes from its
-# checkpoint, beside the output, when it is deleted and applied again.
+# Set the image, the two URLs, the number of workers and the operator's namespace first. A job that
+# failed resumes from its checkpoint, beside the output, when it is deleted and applied again.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
@@ -63,9 +63,11 @@ spec:
             - name: scheduler
               image: *image
               command: [dask, scheduler]
-              args: [--no-dashboard]
+              # Its HTTP server runs all the same, and the operator asks it about idle workers.
+              args: [--no-dashboard, "--dashboard-address=:8787"]
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+                - {name: http-dashboard, containerPort: 8787, protocol: TCP}
               readinessProbe:
                 tcpSocket: {port: tcp-comm}
               resources: *resources
@@ -77,8 +79,10 @@ spec:
             dask.org/component: scheduler
           ports:
             - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+            - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP}
 ---
-# A Dask scheduler runs any code that it is sent, so only this job's own pods may reach it.
+# A Dask scheduler runs any code that it is sent, so only this job's own pods, and the operator
+# that scales them, may reach it.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -91,3 +95,9 @@ spec:
   ingress:
     - from:
         - podSelector: *job
+        - namespaceSelector:
+            matchLabels:
+              kubernetes.io/metadata.name: dask-operator
+          podSelector:
+            matchLabels:
+              app.kubernetes.io/name: dask-kubernetes-operator

@@ -103,6 +103,7 @@ _TILE = _option("--tile", type=int, metavar="PIXELS", help="Tile size. Default: 
 _OVERWRITE = _option("--overwrite", is_flag=True, help="Replace outputs once the new are whole.")
 _RUNNING = (
     _option("--dry-run", is_flag=True, help="Print the plan and stop, before reading any pixel."),
+    _option("--verbose", is_flag=True, help="Also log every pass of the algorithm."),
     _option("--report", type=OutputFile(), help="Write a JSON record of the run to this file."),
     _option(
         "--workers",
@@ -127,7 +128,8 @@ _RUNNING = (
     _option(
         "--scratch",
         metavar="FOLDER",
-        help="Where to keep the checkpoint; all workers must see it. Default: beside OUTPUT.",
+        help="A folder or bucket for the checkpoint, or workers:// for none. Default: beside "
+        "OUTPUT, or on the workers if they cannot see that.",
     ),
     _option("--restart", is_flag=True, help="Discard the checkpoint of an unfinished run."),
 )

@@ -2,12 +2,15 @@
 
 import hashlib
 import json
+import os
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import fsspec
 
 from gmrfscale._version import __version__
+from gmrfscale.engine.durable import Snapshots, boot_id
 from gmrfscale.engine.store import FileStore, is_local, locate, write_whole, writing
 from gmrfscale.errors import InputError
 
@@ -19,6 +22,8 @@ REVISION = 1
 _DURABLE = ("model", "classifier")
 
 _MANIFEST = "checkpoint.json"
+# The boot of the machine whose cache may hold records that are not yet on the disk.
+_CACHED = "cached_by"
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _HASHED_BYTES = 1 << 20
 _STAMPS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
@@ -78,6 +83,7 @@ class Checkpoint:
         self._folder = FileStore(url)
         self._identity = json.loads(json.dumps({"settings": settings, "files": files}))
         self._manifest = self._read()
+        self._snapshots = Snapshots(Path(self.store.url))
 
     @property
     def has_work(self) -> bool:
@@ -96,6 +102,10 @@ class Checkpoint:
         """Make the checkpoint ready for this job, and return whether it holds earlier work."""
         if self.has_work and not restart:
             self.check()
+            if self._manifest.get(_CACHED) not in (None, boot_id()):
+                with writing(self.url):
+                    self._snapshots.restore()
+                self._write(self._manifest | {_CACHED: boot_id()})
             return True
         self.remove()
         fs, path = locate(self.url)
@@ -105,6 +115,31 @@ class Checkpoint:
         self._write({"open": True, **self._identity, "outputs": {}, "revision": REVISION})
         return False
 
+    def protect(self, *, one_machine: bool) -> None:
+        """Choose how the work is to survive a power cut.
+
+        On one machine that is by `Snapshots`. Otherwise every record is flushed as it is saved.
+        """
+        if self.store.remote:
+            return
+        if one_machine and self._snapshots.are_possible():
+            self._write(self._manifest | {_CACHED: boot_id()})
+            return
+        self.store.durable = True
+        if self._manifest.get(_CACHED):
+            getattr(os, "sync", int)()
+            self._write(self._manifest | {_CACHED: None})
+        self._snapshots.remove()
+
+    def flush_if_due(self) -> None:
+        if self._manifest.get(_CACHED):
+            self._snapshots.take_if_due()
+
+    def flush(self) -> None:
+        """Put all the finished work on the disk."""
+        if self._manifest.get(_CACHED):
+            self._snapshots.take()
+
     def migrate(self) -> bool:
         """Drop the records that another revision made, and return whether there was one.
 
@@ -112,6 +147,7 @@ class Checkpoint:
         """
         if self._manifest.get("revision", 0) == REVISION:
             return False
+        self._remove_snapshots()
         fs, root = locate(self.store.url)
         fs.invalidate_cache()
         folders = {path: path[len(root) + 1 :].rpartition("/")[0] for path in fs.find(root)}
@@ -144,9 +180,14 @@ class Checkpoint:
         with writing(self.url):
             # Emptying the manifest needs no free space.
             fs.pipe_file(f"{path}/{_MANIFEST}", b"")
+            self._remove_snapshots()
             self.store.discard("")
             self._folder.discard("")
         self._manifest = {}
+
+    def _remove_snapshots(self) -> None:
+        if not self.store.remote:
+            self._snapshots.remove()
 
     def _read(self) -> dict[str, Any]:
         names = self._folder.names("")

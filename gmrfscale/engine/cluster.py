@@ -14,15 +14,17 @@ import dask
 import distributed
 import psutil
 
+from gmrfscale.engine.display import log
 from gmrfscale.engine.forking import WORKER_ENVIRONMENT, environment, fork_server, start_tracker
-from gmrfscale.engine.progress import log
 from gmrfscale.errors import InputError, JobError
 
 T = TypeVar("T")
 
 LOOPBACK = "127.0.0.1"
+# Dask asks for a thread for every 5 s of waiting work.
+_NAP_SECONDS, _NAPS_PER_THREAD = 0.5, 11
 _WORKER_SETTINGS = {
-    # A task's arrays are all that a worker holds: pausing it would free nothing.
+    # With scratch files a worker holds only its task's arrays: pausing it would free nothing.
     "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
     "distributed.worker.preload": [__name__],
@@ -135,12 +137,25 @@ def connect(address: str, timeout: float, security: Any = None) -> Any:
 
 
 def wait_for_workers(client: Any, count: int, timeout: float) -> None:
-    """Wait until the scheduler has this many workers."""
+    """Wait until the scheduler has this many workers.
+
+    An adaptive cluster starts workers only for waiting tasks, so it is kept supplied with some.
+    """
+    waiting: list[Any] = []
+
+    def arrived() -> bool:
+        if len(threads := client.nthreads()) >= count:
+            return True
+        waiting[:] = [task for task in waiting if not task.done()]
+        wanted = _NAPS_PER_THREAD * count * max(threads.values(), default=1) if count > 1 else 1
+        naps = [_NAP_SECONDS * (count > 1)] * (wanted - len(waiting))
+        waiting.extend(client.map(time.sleep, naps, pure=False, priority=-1000))
+        return False
+
     if len(client.nthreads()) < count:
         log(f"Waiting for {count} worker{'s' * (count > 1)}")
     what = "No worker" if count == 1 else f"Fewer than {count} workers"
-    failure = f"{what} joined the scheduler at {client.scheduler.address}"
-    wait_for(lambda: len(client.nthreads()) >= count, timeout, failure)
+    wait_for(arrived, timeout, f"{what} joined the scheduler at {client.scheduler.address}")
 
 
 class Watchdog:
@@ -157,6 +172,8 @@ class Watchdog:
         self._stopped = threading.Event()
 
     def __enter__(self) -> "Watchdog":
+        # An adaptive cluster keeps a worker while it holds a result.
+        self._anchor = self._client.submit(int, pure=False)
         threading.Thread(target=self._watch, daemon=True).start()
         return self
 

@@ -11,7 +11,7 @@ from queue import SimpleQueue
 from time import perf_counter
 from typing import Any, Protocol
 
-from gmrfscale.engine.store import record_bytes
+from gmrfscale.engine.records import record_bytes
 
 Task = Callable[[], Any]
 

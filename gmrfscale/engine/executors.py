@@ -6,9 +6,8 @@ import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 from itertools import count, islice
 from time import monotonic
 from typing import Any, Protocol
@@ -22,7 +21,6 @@ from dask.system import CPU_COUNT
 
 from gmrfscale.engine.dispatch import Task, in_order, run_bundle
 from gmrfscale.engine.memory import Capacity, keep_freed_memory, machine_memory
-from gmrfscale.engine.store import Store
 from gmrfscale.errors import JobError
 
 _CENSUS_SECONDS = 2.0
@@ -36,6 +34,10 @@ class Executor(Protocol):
         """Whether the tasks share this process's memory."""
 
     @property
+    def remote(self) -> bool:
+        """Whether the tasks may run on other machines, which see other files."""
+
+    @property
     def slots(self) -> int:
         """How many tasks run at once."""
 
@@ -46,11 +48,15 @@ class Executor(Protocol):
     def run(self, label: str, tasks: Iterable[Task]) -> Iterator[Any]:
         """Yield the tasks' results in order, holding only a bounded number at a time."""
 
+    def ask(self, question: Callable[[], Any]) -> dict[str, Any]:
+        """Call a function on every remote worker, and return the answers by address."""
+
 
 class Inline:
     """Tasks run one after another in the calling thread."""
 
     in_process = True
+    remote = False
     slots = 1
 
     @property
@@ -59,6 +65,9 @@ class Inline:
 
     def run(self, label: str, tasks: Iterable[Task]) -> Iterator[Any]:
         return (task() for task in tasks)
+
+    def ask(self, question: Callable[[], Any]) -> dict[str, Any]:
+        return {}
 
 
 @dataclass
@@ -81,6 +90,8 @@ class _Threads:
 class LocalScheduler:
     """The threaded, synchronous or multiprocessing scheduler that Dask is configured with."""
 
+    remote = False
+
     def __init__(self, get: Callable[..., Any] = dask.threaded.get) -> None:
         self._get = get
         self.in_process = get in (dask.threaded.get, dask.local.get_sync)
@@ -96,6 +107,9 @@ class LocalScheduler:
             return self._in_waves(label, iter(tasks))
         return self._in_threads(tasks) if self.slots > 1 else Inline().run(label, tasks)
 
+    def ask(self, question: Callable[[], Any]) -> dict[str, Any]:
+        return {}
+
     def _in_threads(self, tasks: Iterable[Task]) -> Iterator[Any]:
         with ThreadPoolExecutor(self.slots, "gmrfscale") as threads:
             yield from in_order(_Threads(threads, self.slots), "", tasks)
@@ -110,6 +124,7 @@ class Cluster:
     """A `distributed` client. The scheduler reruns the tasks of a worker that is lost."""
 
     in_process = False
+    remote = True
     largest_bundle = 32
 
     def __init__(self, client: Any) -> None:
@@ -147,28 +162,22 @@ class Cluster:
         if self.client.status == "running":
             self.client.cancel(futures)
 
-    def check_sharing(self, store: Store, url: str) -> None:
-        """Refuse a store that some worker cannot read and write."""
-        folder = f"probe/{uuid.uuid4().hex}"
-        store.save(f"{folder}/client", 1)
+    def ask(self, question: Callable[[], Any]) -> dict[str, Any]:
+        if not self.client.nthreads():
+            # A task waits for a worker, and makes an adaptive cluster start one.
+            self.client.submit(int, pure=False).result()
         try:
-            replies = self.client.run(partial(_probe, store, folder), on_error="return")
+            replies = self.client.run(question, on_error="return")
         except ModuleNotFoundError as error:
             raise JobError(f"{error} on the cluster. Install it for every worker.") from None
-        finally:
-            store.discard(folder)
         for address, reply in replies.items():
-            if isinstance(reply, JobError):
-                raise JobError(
-                    f"The worker at {address} cannot use the scratch space {url}. Choose a folder "
-                    "or bucket that all workers share, with --scratch or the Dask setting "
-                    f"gmrfscale.scratch. The worker said: {reply}"
-                )
-            if isinstance(reply, BaseException):
+            if isinstance(reply, BaseException) and not isinstance(reply, OSError):
                 raise JobError(
                     f"The worker at {address} cannot run gmrfscale ({reply!r}). Install the same "
                     "version for every worker."
                 )
+        # A worker that does not answer is about to be dropped.
+        return {w: reply for w, reply in replies.items() if not isinstance(reply, OSError)}
 
 
 @contextmanager
@@ -186,18 +195,31 @@ def _prompt(client: Any) -> Iterator[None]:
 
 
 def _run_pickled(bundle: bytes) -> Any:
+    from gmrfscale.engine.worker_store import batched_requests
+
     keep_freed_memory()
-    return run_bundle(pickle.loads(bundle))
+    with batched_requests():
+        return run_bundle(pickle.loads(bundle))
 
 
-def _probe(store: Store, folder: str) -> None:
-    store.save(f"{folder}/{uuid.uuid4().hex}", store.load(f"{folder}/client"))
+def _in_worker_task() -> bool:
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and hasattr(distributed.worker.thread_state, "key")
 
 
-def current_executor() -> Executor:
-    """Return the current Dask client if there is one, else the configured local scheduler."""
+def current_executor(*, lazy: bool) -> Executor:
+    """Return the current Dask client if there is one, else the configured local scheduler.
+
+    In a task of a cluster, data that are in memory are worked on in that task. For `lazy` data the
+    task gives up its slot, or every slot could be waiting for work that has none to run in.
+    """
+    if (nested := _in_worker_task()) and not lazy:
+        return Inline()
     get = dask.base.get_scheduler() or dask.threaded.get
-    owner = getattr(get, "__self__", None)
-    if "distributed" in sys.modules and isinstance(owner, sys.modules["distributed"].Client):
-        return Cluster(owner)
-    return LocalScheduler(get)
+    owner, distributed = getattr(get, "__self__", None), sys.modules.get("distributed")
+    if distributed is None or not isinstance(owner, distributed.Client):
+        return LocalScheduler(get)
+    if nested:
+        with suppress(KeyError):  # It has given it up already.
+            distributed.secede()
+    return Cluster(owner)

@@ -5,7 +5,6 @@ same code runs again and finished tasks return their saved results. So passes mu
 reproducible order, and a task never changes a record that a task of the same pass reads.
 """
 
-import tempfile
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -16,30 +15,35 @@ from functools import partial, reduce
 from itertools import product
 from typing import Any, TypeVar, cast
 
-import dask
 import numpy as np
 
-from gmrfscale.engine.executors import Cluster, Executor, Inline, LocalScheduler, current_executor
+from gmrfscale.engine.display import default_progress
+from gmrfscale.engine.executors import Executor, Inline, LocalScheduler, current_executor
 from gmrfscale.engine.plan import Plan
-from gmrfscale.engine.progress import Progress, default_progress
+from gmrfscale.engine.progress import Progress
+from gmrfscale.engine.records import plain
+from gmrfscale.engine.scratch import temporary_store
+from gmrfscale.engine.sharing import reach_test
 from gmrfscale.engine.sources import ArraySource, Reader, Source, StoredArray, lazy_array
 from gmrfscale.engine.staging import block_groups, copy_blocks, staging_tiling
-from gmrfscale.engine.store import FileStore, MemoryStore, Store, plain
+from gmrfscale.engine.store import MemoryStore, Store
 from gmrfscale.engine.threads import single_threaded
 from gmrfscale.windows import BLOCK, Index, Shape, Tiling
 
 T = TypeVar("T")
+J = TypeVar("J", bound="Job | Callable[[], Job] | None")
 
 
-def _accept(plan: Plan) -> None:
+def _ignore(*_: Any) -> None:
     return None
 
 
 @dataclass(frozen=True)
 class Job:
-    """Runs passes. Tile functions may hold its `store` and its arrays, but not the job itself.
+    """Runs passes. A pass's function may refer to its `store` and arrays, but not to the job.
 
-    `on_plan` is shown each plan before its work starts.
+    `on_plan` is called with each plan before its work starts, and `on_step` whenever work has
+    been saved.
     """
 
     store: Store = field(default_factory=MemoryStore)
@@ -47,11 +51,12 @@ class Job:
     resumable: bool = False
     progress: Progress = field(default_factory=Progress)
     prefix: str = "job"
-    on_plan: Callable[[Plan], None] = _accept
+    on_plan: Callable[[Plan], None] = _ignore
+    on_step: Callable[[], None] = _ignore
     _uses: Counter[str] = field(default_factory=Counter)
 
     def scope(self, name: str) -> "Job":
-        """Return the same job with its own space of names."""
+        """Return the same job with `name` added to the prefix of its keys."""
         return replace(self, prefix=self.key(name))
 
     def unique(self, name: str) -> str:
@@ -101,6 +106,7 @@ class Job:
             for start, stop, saved in spans:
                 results = self.store.load(f"{folder}/{start}-{stop}") if saved else next(fresh)
                 advance(stop - start, saved)
+                self.on_step()
                 yield from results
 
     def once(self, name: str, function: Callable[[], Any]) -> Any:
@@ -146,7 +152,8 @@ class Job:
     def stage(self, name: str, array: Any) -> Source:
         """Make a NumPy or Dask array readable by window from every task.
 
-        A Dask array is computed once, by the workers, into the scratch store.
+        A Dask array is computed once into the scratch store: by the workers, or here if one of
+        them cannot see its files.
         """
         if isinstance(array, np.ndarray) and self.executor.in_process:
             return ArraySource(array)
@@ -167,7 +174,9 @@ class Job:
         tiling, folder = targets[0].tiling, targets[0].name
         whole = self.recall(f"{name}@staged")
         present = self.store.names(folder) if self.resumable else set()
-        with self.progress.track(folder, len(targets) * len(tiling)) as advance:
+        in_reach = reach_test(self.executor, stack)
+        here = not in_reach()
+        with self.progress.track(folder, len(targets) * len(tiling), reading=True) as advance:
             for group in block_groups(stack, tiling, self.executor.slots):
                 blocks = list(product(group.slices, tiling.covering(group.window)))
                 missing = [
@@ -175,8 +184,12 @@ class Job:
                 ]
                 advance(len(blocks) - len(missing), True)
                 if missing:
-                    copy_blocks(stack, targets, group, missing)
+                    copy_blocks(stack, targets, group, missing, here=here)
+                    # A worker may have joined meanwhile.
+                    if not here and (here := not in_reach()):
+                        copy_blocks(stack, targets, group, missing, here=True)
                     advance(len(missing))
+                    self.on_step()
         self.remember(f"{name}@staged", True)
 
     def result(
@@ -197,7 +210,7 @@ class Job:
         executor = LocalScheduler() if here and not self.executor.in_process else self.executor
         passing = self.array(f"result-{uuid.uuid4().hex}", tiling, dtype, leading)
         work = partial(copy, read) if here else partial(_store_tile, read, passing)
-        tasks = (partial(_run_one, work, index) for index in indices)
+        tasks = (partial(run_task, work, index) for index in indices)
         with self.progress.track(self.key("result"), len(indices)) as advance:
             for index, _ in zip(indices, executor.run("result", tasks), strict=True):
                 if not here:
@@ -226,8 +239,8 @@ def _spans(total: int, batch: int, saved: set[str]) -> Iterator[tuple[int, int, 
         start = stop
 
 
-def _run_one(function: Callable[[Any], Any], item: Any) -> Any:
-    # An operation that a task calls runs inline, and leaves the outer job's names alone.
+def run_task(function: Callable[[Any], Any], item: Any) -> Any:
+    """Call a task's function with one BLAS thread. Any operation that it calls runs inline."""
     with single_threaded(), use_job(Job()):
         return function(item)
 
@@ -236,18 +249,21 @@ def _run_batch(
     function: Callable[[Any], Any], items: Sequence[Any], store: Store | None, key: str
 ) -> list[Any]:
     with single_threaded():
-        results = plain([_run_one(function, item) for item in items])
+        results = plain([run_task(function, item) for item in items])
     if store is not None:
         store.save(key, results)
     return results
 
 
-_current: ContextVar[Job | None] = ContextVar("gmrfscale_job", default=None)
+_current: ContextVar[Job | Callable[[], Job] | None] = ContextVar("gmrfscale_job", default=None)
 
 
 @contextmanager
-def use_job(job: Job | None) -> Iterator[Job | None]:
-    """Run the operations called inside the block on this job, as the command line does."""
+def use_job(job: J) -> Iterator[J]:
+    """Run the operations called inside the block on this job, as the command line does.
+
+    Given a function, each operation calls it for the job.
+    """
     token = _current.set(job)
     try:
         yield job
@@ -255,29 +271,30 @@ def use_job(job: Job | None) -> Iterator[Job | None]:
         _current.reset(token)
 
 
-def temporary_store(parent: str | None = None) -> FileStore:
-    """Return a store in a new folder, which is removed when nothing refers to the store."""
-    parent = (
-        parent
-        or dask.config.get("gmrfscale.scratch", None)
-        or dask.config.get("temporary-directory", None)
-        or tempfile.gettempdir()
-    )
-    return FileStore(f"{parent}/gmrfscale-{uuid.uuid4().hex}", temporary=True)
+def in_batch_job() -> bool:
+    """Return whether `use_job` has given the operations their job."""
+    return _current.get() is not None
 
 
-def start_job(name: str, *, lazy: bool) -> Job:
+def readable_by_workers(array: Any) -> Any:
+    """Return a (slices, rows, cols) Dask array, or a staged copy if a worker cannot read it."""
+    if reach_test(current_executor(lazy=True), array)():
+        return array
+    job, tiling = start_job("input", lazy=True), staging_tiling(array)
+    slices = job.stage_slices("values", array)
+    return np.stack([lazy_array(each.read, tiling, array.dtype) for each in slices])
+
+
+def start_job(name: str, *, lazy: bool, scratch: bool = True) -> Job:
     """Return the job for one call of an operation. `lazy` says that its data are Dask-backed.
 
-    The scratch store is in memory when the data and the tasks are, and otherwise a temporary
-    folder under the Dask setting ``gmrfscale.scratch``, which is removed with the result.
+    The scratch store is in memory when the data and the tasks are, and otherwise a
+    `temporary_store`. A job without `scratch` only plans, and runs no pass.
     """
-    if (job := _current.get()) is not None:
+    if (current := _current.get()) is not None:
+        job = current if isinstance(current, Job) else current()
         return job.scope(job.unique(name))
-    executor = current_executor()
-    if executor.in_process and not lazy:
-        return Job(MemoryStore(), executor, progress=default_progress(), prefix=name)
-    store = temporary_store()
-    if isinstance(executor, Cluster):
-        executor.check_sharing(store, store.url)
+    executor = current_executor(lazy=lazy)
+    in_memory = not scratch or (executor.in_process and not lazy)
+    store = MemoryStore() if in_memory else temporary_store(executor)
     return Job(store, executor, progress=default_progress(), prefix=name)

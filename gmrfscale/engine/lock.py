@@ -12,12 +12,12 @@ import threading
 import time
 import uuid
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import psutil
 
-from gmrfscale.engine.progress import log
+from gmrfscale.engine.display import log
+from gmrfscale.engine.durable import boot_id
 from gmrfscale.engine.store import is_local, locate, write_whole, writing
 from gmrfscale.errors import JobError
 
@@ -27,10 +27,9 @@ SILENT_BEATS = 10
 
 
 def _machine() -> str:
-    """Name the space in which a process id means something: this boot, and this container."""
+    """Identify this boot and this container, within which a process id is meaningful."""
     with suppress(OSError):
-        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        return f"{boot} {os.readlink('/proc/self/ns/pid')}"
+        return f"{boot_id()} {os.readlink('/proc/self/ns/pid')}"
     return socket.gethostname()
 
 

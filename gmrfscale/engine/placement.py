@@ -1,7 +1,7 @@
 """Where a batch job runs. Nothing is started until the job's plan is known."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,6 @@ from gmrfscale.engine.dispatch import Task
 from gmrfscale.engine.executors import Cluster, Executor, LocalScheduler
 from gmrfscale.engine.memory import USABLE, Capacity, format_size, machine_memory, peak_memory
 from gmrfscale.engine.plan import Plan
-from gmrfscale.engine.store import FileStore
 from gmrfscale.errors import InputError, JobError
 
 # Up to here, starting processes costs more than they gain over threads.
@@ -43,6 +42,7 @@ class Resources:
     interface: str | None = None
     timeout: float = 120.0
     dry_run: bool = False
+    verbose: bool = False
     modules: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -53,12 +53,11 @@ class Resources:
 
 
 class Placement(ExitStack):
-    """An executor that becomes threads, a local cluster or a client of a scheduler."""
+    """An executor that starts on first use, as threads, a local cluster or a scheduler's client."""
 
     def __init__(self, resources: Resources) -> None:
         super().__init__()
         self.resources = resources
-        self.store: FileStore | None = None
         self.plan: Plan | None = None
         self._address = resources.scheduler
         if not (resources.scheduler_file or resources.slurm):
@@ -86,16 +85,28 @@ class Placement(ExitStack):
         return self._started().in_process
 
     @property
+    def remote(self) -> bool:
+        return self._remote and not self.resources.dry_run
+
+    @property
+    def client(self) -> Any:
+        """The client of a remote cluster, or None."""
+        return self._join().client if self.remote else None
+
+    @property
     def slots(self) -> int:
         """An operation may ask while it plans, before anything has started."""
         if self._executor is not None:
             return self._executor.slots
-        if self._remote and not self.resources.dry_run:
+        if self.remote:
             return self._join().slots
         return self.resources.workers or CPU_COUNT
 
     def run(self, label: str, tasks: Iterable[Task]) -> Iterator[Any]:
         return self._started().run(label, tasks)
+
+    def ask(self, question: Callable[[], Any]) -> dict[str, Any]:
+        return self._join().ask(question) if self.remote else {}
 
     @property
     def capacity(self) -> Capacity:
@@ -124,10 +135,7 @@ class Placement(ExitStack):
             self._check_machine()
             memory = self.worker_capacity().memory
             self._adopt(local_client(self._local_workers(), memory, self.resources.modules))
-        cluster = self._join()
-        if self._remote and self.store is not None:
-            cluster.check_sharing(self.store, self.store.url)
-        self._executor = cluster
+        self._executor = self._join()
 
     def worker_capacity(self) -> Capacity:
         """Return the capacity of each process that runs the plan."""

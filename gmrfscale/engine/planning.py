@@ -30,6 +30,7 @@ def choose_plan(job: Job, plan_for: Callable[[int], Plan], tile: int | None, def
     if not plan.fits(capacity):
         raise InputError(_refusal(plan_for, size, capacity, resuming=kept is not None))
     job.on_plan(plan)
+    job.progress.expect(plan)
     job.remember(name, size)
     return plan
 

@@ -1,21 +1,28 @@
-"""Showing how far a job has come: a bar in a terminal or notebook, plain lines in a log."""
+"""How far a job has come, in the user's words, and how long it has left."""
 
-import html
-import sys
-import threading
-from abc import ABC, abstractmethod
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import datetime
 from time import monotonic
-from typing import Any, ClassVar
+from typing import Any
 
-import dask
+from gmrfscale.engine.plan import Plan
 
-_QUIET_SECONDS = 2.0
-_TICK_SECONDS = 0.5
-_LINE_SECONDS = 30.0
+READING, FITTING, SOLVING, WRITING = "reading", "fitting", "solving", "writing"
+# The words of a pass's key that place it in a stage. Any other pass is part of the solve.
+_STAGE_OF = {
+    **dict.fromkeys(("statistics", "survey", "training", "footprint"), READING),
+    **dict.fromkeys(("fit", "shared", "model", "classifier", "settings", "parameters"), FITTING),
+    **dict.fromkeys(("save", "result"), WRITING),
+}
+_SOLVING_AS = {"simulate": "drawing", "sample": "drawing", "regions": "measuring"}
+# Shares of the bar. The number of a fit's passes is not known beforehand, so it has none.
+_READING_SHARE, _WRITING_SHARE = 0.05, 0.1
+# Past this share of the planned tasks the bar slows down, since a plan is only an estimate.
+_TRUSTED = 0.8
+# The time left is told once this share of the job, or this much time, has shown its pace.
+_LEAST_EVIDENCE, _ENOUGH_SECONDS = 0.02, 10.0
 
 
 @dataclass
@@ -23,6 +30,7 @@ class PassState:
     """One pass. `done` counts items, among them the `resumed` ones that a checkpoint held."""
 
     name: str
+    stage: str
     total: int
     started: float
     done: int = 0
@@ -32,165 +40,150 @@ class PassState:
     def seconds(self) -> float:
         return monotonic() - self.started
 
+    @property
+    def seconds_left(self) -> float:
+        fresh = self.done - self.resumed
+        return self.seconds * (self.total - self.done) / fresh if fresh else 0.0
 
-def _title(key: str) -> str:
-    """Shorten a pass's key to the operation, the slice and the pass."""
-    parts = key.removeprefix("job/").split("/")
-    slices = [part for part in parts[1:-1] if part.startswith("slice-")]
-    return "/".join([parts[0], *slices, *parts[1:][-1:]])
+
+@dataclass
+class _Tally:
+    passes: int = 0
+    done: int = 0
+    resumed: int = 0
+    seconds: float = 0.0
+
+    def plus(self, state: PassState) -> "_Tally":
+        done, resumed = self.done + state.done, self.resumed + state.resumed
+        return _Tally(self.passes + 1, done, resumed, self.seconds + state.seconds)
+
+
+def _stage(key: str) -> str:
+    parts = [part.partition("@")[0] for part in key.split("/")]
+    found = [_STAGE_OF[part] for part in parts if part in _STAGE_OF]
+    return next((stage for stage in (WRITING, READING, FITTING) if stage in found), SOLVING)
+
+
+def duration(seconds: float) -> str:
+    """Return a time as precisely as an estimate deserves."""
+    if seconds < 57.5:
+        return f"{max(1, round(seconds)) if seconds < 10 else 5 * round(seconds / 5)} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours} h {minutes} min" if hours else f"{minutes} min"
 
 
 class Progress:
-    """Counts passes and items, and shows nothing."""
+    """Follows a job's passes, and shows nothing."""
 
     def __init__(self) -> None:
-        self.passes = self.computed = self.resumed = 0
+        self.started = monotonic()
+        self._tallies: dict[str, _Tally] = {}
+        self._running: list[PassState] = []
+        self._verb, self._stage = "", READING
+        self._planned = 0
+        self._refits = False
+        self._fraction = 0.0
+
+    @property
+    def passes(self) -> int:
+        return sum(tally.passes for tally in self._tallies.values())
+
+    @property
+    def resumed(self) -> int:
+        return sum(tally.resumed for tally in self._tallies.values())
+
+    @property
+    def computed(self) -> int:
+        return sum(tally.done for tally in self._tallies.values()) - self.resumed
+
+    def stages(self) -> dict[str, dict[str, Any]]:
+        """Return the passes, items and seconds of each stage so far."""
+        return {
+            stage: {"passes": t.passes, "items": t.done, "seconds": round(t.seconds, 3)}
+            for stage, t in self._tallies.items()
+        }
+
+    def expect(self, plan: Plan) -> None:
+        """Add a plan's tasks to the work that the job is measured against."""
+        self._planned += plan.tasks
 
     @contextmanager
-    def track(self, name: str, total: int) -> Iterator[Callable[..., None]]:
+    def whole_job(self) -> Iterator[None]:
+        """Keep showing the job between the block's passes."""
+        yield
+
+    def clear(self) -> None:
+        """Make room for a message."""
+
+    @contextmanager
+    def track(
+        self, key: str, total: int, *, reading: bool = False
+    ) -> Iterator[Callable[..., None]]:
         """Follow a pass; call what this yields with the number of items just finished."""
-        state = PassState(_title(name), total, monotonic())
+        name, stage = key.removeprefix("job/"), _stage(key)
+        stage = READING if reading and stage != WRITING else stage
+        self._refits |= stage == FITTING and SOLVING in self._tallies
+        state = PassState(name, stage, total, monotonic())
+        self._verb, self._stage = self._verb or name.partition("/")[0], stage
 
         def advance(items: int, resumed: bool = False) -> None:
             state.done += items
             state.resumed += items * resumed
 
+        self._running.append(state)
         try:
-            with self._showing(state):
+            with self.whole_job():
                 yield advance
         finally:
-            self.passes += 1
-            self.computed += state.done - state.resumed
-            self.resumed += state.resumed
+            self._running = [other for other in self._running if other is not state]
+            self._tallies[stage] = self._tallies.get(stage, _Tally()).plus(state)
+            self._ended(state)
 
-    @contextmanager
-    def _showing(self, state: PassState) -> Iterator[None]:
-        yield
+    def _ended(self, state: PassState) -> None:
+        pass
 
+    def status(self) -> tuple[float, str]:
+        """Return the share of the job that is done, which never falls, and a line that says so."""
+        fraction, left = self._estimate()
+        self._fraction = max(self._fraction, fraction)
+        stage = _SOLVING_AS.get(self._verb, SOLVING) if self._stage == SOLVING else self._stage
+        so_far = f"{duration(monotonic() - self.started)} so far"
+        time = so_far if left is None else f"about {duration(left)} left"
+        return self._fraction, f"{stage}, {self._fraction:.0%} done, {time}"
 
-class _Ticking(Progress, ABC):
-    """Shows a pass by the clock, so that a slow task, or compiling, does not look like a hang."""
+    def _estimate(self) -> tuple[float, float | None]:
+        current = next(reversed(self._running), None)
+        share = current.done / current.total if current and current.total else 0.0
+        solving, fitting = (self._tally(stage) for stage in (SOLVING, FITTING))
+        if self._stage == WRITING:
+            # Each variable is a pass, and most results have up to three.
+            steps = self._tallies.get(WRITING, _Tally()).passes + share
+            written, writing = _slowed(steps / 3), self._tally(WRITING)
+            start = 1 - _WRITING_SHARE if solving.done else _READING_SHARE
+            left = writing.seconds * (1 - written) / written if written else None
+            return start + (1 - start) * written, left
+        if not (solving.done and self._planned):
+            return _READING_SHARE * (share if self._stage == READING else 1), None
+        solved = _slowed(solving.done / self._planned)
+        fraction = _READING_SHARE + (1 - _READING_SHARE - _WRITING_SHARE) * solved
+        fresh = (solving.done - solving.resumed) / solving.done * (fraction - _READING_SHARE)
+        # Slices that are fitted one by one have more fits to come.
+        seconds = solving.seconds + fitting.seconds * self._refits
+        if not fresh or (fresh < _LEAST_EVIDENCE and seconds < _ENOUGH_SECONDS):
+            return fraction, None
+        return fraction, max(
+            seconds * (1 - fraction) / fresh, current.seconds_left if current else 0
+        )
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._started = self._last = monotonic()
-
-    @contextmanager
-    def _showing(self, state: PassState) -> Iterator[None]:
-        ended = threading.Event()
-
-        def tick() -> None:
-            while not ended.wait(_TICK_SECONDS):
-                self._show(state)
-
-        (clock := threading.Thread(target=tick, daemon=True)).start()
-        try:
-            yield
-        finally:
-            ended.set()
-            clock.join()
-            self._end(state)
-
-    @abstractmethod
-    def _show(self, state: PassState) -> None: ...
-
-    @abstractmethod
-    def _end(self, state: PassState) -> None: ...
-
-
-class Bars(_Ticking):
-    """A bar in a terminal for the running pass, once the job has lasted a couple of seconds."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._bars: dict[str, Any] = {}
-
-    def _show(self, state: PassState) -> None:
-        if (bar := self._bars.get(state.name)) is not None:
-            bar.update(state.done - bar.n)
-            bar.refresh()
-        elif monotonic() - self._started > _QUIET_SECONDS:
-            from tqdm import tqdm
-
-            self._bars[state.name] = tqdm(
-                desc=state.name, total=state.total, initial=state.done, unit="tile", leave=False
-            )
-
-    def _end(self, state: PassState) -> None:
-        if (bar := self._bars.pop(state.name, None)) is not None:
-            bar.close()
+    def _tally(self, stage: str) -> _Tally:
+        tally = self._tallies.get(stage, _Tally())
+        for state in self._running:
+            tally = tally.plus(state) if state.stage == stage else tally
+        return tally
 
 
-class NotebookBar(_Ticking):
-    """One bar for each cell, redrawn in place and emptied at its end. It needs no widgets."""
-
-    _cell: ClassVar[list[Any]] = []
-
-    def _show(self, state: PassState) -> None:
-        from IPython.display import DisplayHandle
-
-        self._last = monotonic()
-        if (seconds := self._last - self._started) < _QUIET_SECONDS:
-            return
-        text = f"{state.name}: {state.done:,} of {state.total:,}; {seconds:.0f} s in all"
-        bar = f'<progress value="{state.done}" max="{state.total}"></progress> {html.escape(text)}'
-        content = {"text/plain": text, "text/html": bar}
-        if self._cell:
-            self._cell[0].update(content, raw=True)
-        else:
-            self._cell.append(DisplayHandle())
-            self._cell[0].display(content, raw=True)
-            _notebook().events.register("post_run_cell", NotebookBar._empty)
-
-    def _end(self, state: PassState) -> None:
-        if monotonic() - self._last > _TICK_SECONDS:
-            self._show(state)
-
-    @staticmethod
-    def _empty(_: Any) -> None:
-        _notebook().events.unregister("post_run_cell", NotebookBar._empty)
-        NotebookBar._cell.pop().update({"text/plain": ""}, raw=True)
-
-
-class LogLines(_Ticking):
-    """A line at the end of each pass that took a second or more, and one every half minute."""
-
-    def _show(self, state: PassState) -> None:
-        if monotonic() - self._last > _LINE_SECONDS and state.done < state.total:
-            self._write(state)
-
-    def _end(self, state: PassState) -> None:
-        if state.seconds >= 1 or monotonic() - self._last > _LINE_SECONDS:
-            self._write(state)
-
-    def _write(self, state: PassState) -> None:
-        self._last = monotonic()
-        resumed = f", {state.resumed} from the checkpoint" if state.resumed else ""
-        log(f"{state.name}: {state.done} of {state.total} in {state.seconds:.1f} s{resumed}")
-
-
-def _notebook() -> Any:
-    """Return the IPython shell if this process is a notebook's kernel."""
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return shell if hasattr(shell, "kernel") else None
-
-
-def is_watched() -> bool:
-    """Whether a person sees the output as it comes, in a terminal or a notebook."""
-    return _notebook() is not None or (sys.stderr is not None and sys.stderr.isatty())
-
-
-def log(message: str) -> None:
-    """Write a line to standard error, with the time unless it goes to a terminal."""
-    stamp = "" if is_watched() else f"{datetime.now():%Y-%m-%d %H:%M:%S} "
-    print(stamp + message, file=sys.stderr, flush=True)
-
-
-def default_progress(unwatched: type[Progress] = Progress) -> Progress:
-    """Return bars if they would be seen. The Dask setting ``gmrfscale.progress`` overrides."""
-    wanted = dask.config.get("gmrfscale.progress", None)
-    if wanted is None and not is_watched():
-        return unwatched()
-    if wanted is None or wanted:
-        return Bars() if _notebook() is None else NotebookBar()
-    return Progress()
+def _slowed(share: float) -> float:
+    """Return a share of the expected work, bent so that it nears 1 and never reaches it."""
+    if share <= _TRUSTED:
+        return share
+    return 1 - (1 - _TRUSTED) * math.exp(-(share - _TRUSTED) / (1 - _TRUSTED))

@@ -14,9 +14,11 @@ import socket
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
+import psutil
 from distributed import Security
 from distributed.utils import get_ip_interface
 
@@ -49,13 +51,38 @@ def _meeting_place() -> Path:
 
 
 def _host(interface: str | None) -> str:
-    if interface is not None:
-        try:
-            return get_ip_interface(interface)
-        except ValueError as error:
-            raise InputError(f"--interface: {error}") from None
-    alone = os.environ.get("SLURM_JOB_NUM_NODES", "1") == "1"
-    return LOOPBACK if alone else socket.gethostbyname(socket.gethostname())
+    """Return the address that this task listens on, and that the others are told."""
+    nodes = os.environ.get("SLURM_STEP_NUM_NODES") or os.environ.get("SLURM_JOB_NUM_NODES", "1")
+    if interface is None and nodes == "1":
+        return LOOPBACK
+    try:
+        candidates = _addresses() if interface is None else [get_ip_interface(interface)]
+    except ValueError as error:
+        raise InputError(f"--interface: {error}") from None
+    for address in candidates:
+        if nodes == "1" or not ip_address(address).is_loopback:
+            return address
+    cause = f"--interface {interface} is" if interface else f"{socket.gethostname()} has only"
+    raise InputError(
+        f"{cause} a loopback address, which the other nodes cannot reach. Name the network that "
+        "joins the nodes with --interface."
+    )
+
+
+def _addresses() -> Iterator[str]:
+    """Yield this node's addresses, the likeliest to reach the other nodes first."""
+    # Debian and Ubuntu resolve a machine's own name to 127.0.1.1.
+    with suppress(OSError):
+        yield socket.gethostbyname(socket.gethostname())
+    with suppress(OSError, KeyError), socket.socket(type=socket.SOCK_DGRAM) as route:
+        # This sends nothing. It picks the address from which the node of `srun` is reached.
+        route.connect((os.environ["SLURM_LAUNCH_NODE_IPADDR"], 9))
+        yield route.getsockname()[0]
+    up = {name for name, state in psutil.net_if_stats().items() if state.isup}
+    for name, entries in psutil.net_if_addrs().items():
+        for entry in entries if name in up else ():
+            if entry.family == socket.AF_INET and not ip_address(entry.address).is_link_local:
+                yield entry.address
 
 
 def _task_memory() -> int:

@@ -55,9 +55,17 @@ def block_groups(stack: Any, tiling: Tiling, slots: int) -> Iterator[BlockGroup]
 
 
 def copy_blocks(
-    stack: Any, targets: Sequence[StoredArray], group: BlockGroup, blocks: list[tuple[int, Index]]
+    stack: Any,
+    targets: Sequence[StoredArray],
+    group: BlockGroup,
+    blocks: list[tuple[int, Index]],
+    *,
+    here: bool,
 ) -> None:
-    """Write these (slice, index) blocks of a group, each slice to its own target."""
+    """Write these (slice, index) blocks of a group, each slice to its own target.
+
+    If `here`, this process reads them, whatever the Dask scheduler.
+    """
     tiling, (slices, window) = targets[0].tiling, group
     if isinstance(stack, np.ndarray):
         for number, index in blocks:
@@ -77,7 +85,7 @@ def copy_blocks(
         meta=np.empty((0,) * part.ndim, bool),
     )
     # Optimising here sends the scheduler this rectangle's tasks, not the whole raster's.
-    dask.compute(*dask.optimize(written))
+    dask.compute(*dask.optimize(written), scheduler="threads" if here else None)
 
 
 def _write_block(

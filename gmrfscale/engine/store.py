@@ -1,30 +1,32 @@
-"""Scratch storage that the workers share: named records, written whole or not at all.
+"""Scratch storage that the workers share: named records, written whole or not at all."""
 
-A record is any nesting of dicts (with string keys), lists, JSON scalars and NumPy arrays. Tuples
-come back as lists and NumPy scalars as Python ones. On disk it is a JSON header followed by the
-raw arrays, so local files are memory-mapped and nothing is ever unpickled.
-"""
-
-import json
+import asyncio
+import concurrent.futures.thread  # noqa: F401  (see `_remove_with`)
 import math
 import mmap
 import os
 import shutil
-import uuid
+import threading
+import warnings
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol
 
 import fsspec
-import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
-from gmrfscale.errors import InputError, JobError, redact
+from gmrfscale.engine.durable import PARTIAL, write_atomically
+from gmrfscale.engine.records import decode, encode, plain
+from gmrfscale.errors import GmrfWarning, InputError, JobError, redact
 
-_MAGIC = b"gmrfrec1"
-_ALIGN = 64
+# The scratch space that is the workers' own memory.
+ON_WORKERS = "workers://"
+
+
+class RecordsLost(JobError):
+    """Every worker that held a record is gone."""
 
 
 class Store(Protocol):
@@ -34,68 +36,6 @@ class Store(Protocol):
     def load(self, key: str) -> Any: ...
     def names(self, folder: str) -> set[str]: ...
     def discard(self, folder: str) -> None: ...
-
-
-def _convert(record: Any, on_array: Callable[[np.ndarray], Any]) -> Any:
-    if isinstance(record, np.ndarray):
-        return on_array(record)
-    if isinstance(record, dict):
-        return {key: _convert(value, on_array) for key, value in record.items()}
-    if isinstance(record, list | tuple):
-        return [_convert(value, on_array) for value in record]
-    return record.item() if isinstance(record, np.generic) else record
-
-
-def plain(record: Any) -> Any:
-    """Return the record as a store would give it back, without copying its arrays."""
-
-    def frozen(array: np.ndarray) -> np.ndarray:
-        view = array.view()
-        view.flags.writeable = False
-        return view
-
-    return _convert(record, frozen)
-
-
-def record_bytes(record: Any) -> int:
-    """Return the size of a record's arrays."""
-    sizes: list[int] = []
-    _convert(record, lambda array: sizes.append(array.nbytes))
-    return sum(sizes)
-
-
-def _encode(record: Any) -> Iterator[Any]:
-    arrays: list[np.ndarray] = []
-    size = 0
-
-    def describe(array: np.ndarray) -> dict[str, Any]:
-        nonlocal size
-        if array.dtype.hasobject:
-            raise TypeError("A record cannot hold arrays of Python objects.")
-        arrays.append(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
-        start, size = size, size + array.nbytes + -array.nbytes % _ALIGN
-        return {"__array__": [array.dtype.str, array.shape, start]}
-
-    header = json.dumps(_convert(record, describe)).encode()
-    header += b" " * (-(len(header) + 16) % _ALIGN)
-    yield _MAGIC + len(header).to_bytes(8, "little") + header
-    for array in arrays:
-        yield array.data
-        yield bytes(-array.nbytes % _ALIGN)
-
-
-def _decode(buffer: Any) -> Any:
-    if buffer[:8] != _MAGIC:
-        raise ValueError("not a gmrfscale record")
-    body = 16 + int.from_bytes(buffer[8:16], "little")
-
-    def restore(entry: dict[str, Any]) -> Any:
-        if "__array__" not in entry:
-            return entry
-        dtype, shape, start = entry["__array__"]
-        return np.frombuffer(buffer, dtype, math.prod(shape), body + start).reshape(shape)
-
-    return json.loads(buffer[16:body], object_hook=restore)
 
 
 class MemoryStore:
@@ -160,22 +100,26 @@ def write_whole(url: str, content: bytes) -> None:
 
 
 class FileStore:
-    """Records in a folder, local or on object storage (any fsspec URL)."""
+    """Records in a folder, local or on object storage (any fsspec URL).
 
-    def __init__(self, url: str, *, temporary: bool = False) -> None:
+    A `durable` store flushes each record to the disk before `save` returns.
+    """
+
+    def __init__(self, url: str, durable: bool = False, *, temporary: bool = False) -> None:
+        self.durable = durable
         self._fs, self._root = locate(url)
         self.remote = not is_local(self._fs)
         self.url = url if self.remote else self._root
         if temporary:
             # Lazy results hold the store, so their files last as long as they do.
-            weakref.finalize(self, _remove_if_owner, self._fs, self._root, os.getpid())
+            _remove_with(self, self._fs, self._root)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Each worker finds its own credentials; none travel with a task.
-        return FileStore, (self.url,)
+        return FileStore, (self.url, self.durable)
 
     def save(self, key: str, record: Any) -> None:
-        self.save_bytes(key, list(_encode(record)))
+        self.save_bytes(key, list(encode(record)))
 
     def save_bytes(self, key: str, parts: list[Any]) -> None:
         path = f"{self._root}/{key}"
@@ -183,15 +127,15 @@ class FileStore:
             if self.remote:
                 self._fs.pipe_file(path, b"".join(parts))
             else:
-                write_atomically(Path(path), parts)
+                write_atomically(Path(path), parts, durable=self.durable)
 
     def load(self, key: str) -> Any:
         path = f"{self._root}/{key}"
         with self._reading(key):
             if self.remote:
-                return _decode(self._fs.cat_file(path))
+                return decode(self._fs.cat_file(path))
             with open(path, "rb") as file:
-                return _decode(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+                return decode(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
     def load_ranges(self, ranges: list[tuple[str, int, int]]) -> list[bytes]:
         """Fetch (key, start, stop) byte ranges of what `save_bytes` wrote, all at once."""
@@ -208,7 +152,7 @@ class FileStore:
         self._fs.invalidate_cache()
         with self._reading(folder), suppress(FileNotFoundError):
             paths = self._fs.ls(path, detail=False) if self.remote else os.listdir(path)
-            return {path.rpartition("/")[2] for path in paths if not path.endswith(".partial")}
+            return {path.rpartition("/")[2] for path in paths if not path.endswith(PARTIAL)}
         return set()
 
     def discard(self, folder: str) -> None:
@@ -232,18 +176,6 @@ class FileStore:
             ) from None
 
 
-def write_atomically(path: Path, parts: list[Any]) -> None:
-    """Write a local file under another name, and then move it into place."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.writelines(parts)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def _remove(fs: fsspec.AbstractFileSystem, path: str) -> None:
     if is_local(fs):
         shutil.rmtree(path, ignore_errors=True)
@@ -253,6 +185,24 @@ def _remove(fs: fsspec.AbstractFileSystem, path: str) -> None:
             fs.rm(path, recursive=True)
 
 
+def _remove_with(store: FileStore, fs: fsspec.AbstractFileSystem, path: str) -> None:
+    """Remove a folder when its store is garbage, or else when Python exits."""
+    finalizer = weakref.finalize(store, _remove_if_owner, fs, path, os.getpid())
+    if not is_local(fs):
+        # A cloud client needs its thread pool, which is shut down before `atexit` functions run.
+        # These hooks run in reverse, so this one comes before the pool's.
+        threading._register_atexit(finalizer)  # type: ignore[attr-defined]
+
+
 def _remove_if_owner(fs: fsspec.AbstractFileSystem, path: str, owner: int) -> None:
-    if os.getpid() == owner:
+    if os.getpid() != owner:
+        return
+    if not is_local(fs) and asyncio._get_running_loop() is not None:
+        # Garbage may be collected on the cloud client's own loop, which cannot wait for itself.
+        threading.Thread(target=_remove_if_owner, args=(fs, path, owner)).start()
+        return
+    try:
         _remove(fs, path)
+    except Exception as error:
+        message = f"Could not remove the scratch space {fs.unstrip_protocol(path)} ({error})."
+        warnings.warn(redact(f"{message} Delete it by hand."), GmrfWarning, stacklevel=1)

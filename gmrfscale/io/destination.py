@@ -6,8 +6,8 @@ from typing import Any
 
 from gmrfscale.aliases import PathLike
 from gmrfscale.errors import InputError
+from gmrfscale.io.object_zarr import UNFINISHED
 from gmrfscale.io.paths import Location, is_path
-from gmrfscale.io.publish import UNFINISHED
 from gmrfscale.io.zarr_store import is_zarr
 
 

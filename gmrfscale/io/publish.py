@@ -5,14 +5,13 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from gmrfscale.engine.durable import sync
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import JobError
-from gmrfscale.io.paths import Location, copy_files, remove_files
-from gmrfscale.io.zarr_store import ZARR_MARKERS
+from gmrfscale.io.object_zarr import copy_store
+from gmrfscale.io.paths import Location
 
 SUFFIX = ".gmrfscale-partial"
-UNFINISHED = "gmrfscale-unfinished"
-_COPIED_TOGETHER = 1024
 
 
 @dataclass(frozen=True)
@@ -61,32 +60,38 @@ class PendingOutput:
             self.folder.fs.rm_file(path)
 
     def publish_files(self, names: Sequence[str], folder: Location) -> None:
-        """Move staged files into `folder`, the first one last. A failure restores the old ones."""
+        """Move staged files into `folder`, the first one last. A failure restores the old ones.
+
+        On a disk the old files leave first, so that old and new are never seen together. On object
+        storage a move is a slow copy, so each old file stays until its successor replaces it.
+        """
         moves = [(self.new / name, folder / name) for name in reversed(names)]
-        if len(names) > 1:
-            # The old files leave first, so that old and new are never seen together.
-            old = [name for name in names if (folder / name).exists()]
-            moves = [(folder / name, self.folder / f"old-{name}") for name in old] + moves
-        for number, (source, target) in enumerate(moves):
+        old = [name for name in names if (folder / name).exists()] if len(names) > 1 else []
+        aside = [(folder / name, self.folder / f"old-{name}") for name in old]
+        for source, _ in moves if folder.local else ():
+            sync(source.path)
+        for number, (source, target) in enumerate(moves := aside + moves):
             try:
-                source.move(target)
+                if folder.local or number >= len(aside):
+                    source.move(target)
+                else:
+                    folder.fs.cp_file(source.path, target.path)
             except BaseException:
                 for source, target in reversed(moves[:number]):
                     target.move(source)
                 raise
+        if folder.local:
+            sync(folder.path)
 
     def publish_store(
         self, chunks: list[str], metadata: dict[str, bytes], target: Location
     ) -> None:
         """Make `target` the Zarr store of these staged chunks and this metadata."""
         if not target.local:
-            self._copy_store(chunks, target)
-        home = self.new if target.local else target
-        for key in sorted(metadata, key=lambda key: (key in ZARR_MARKERS, key == ".zgroup")):
-            (home / key).write(metadata[key])
-        if not target.local:
-            (target / UNFINISHED).remove()
+            copy_store(self.new, chunks, metadata, target)
             return
+        for key, content in metadata.items():
+            (self.new / key).write(content)
         old = self.folder / "old"
         if replacing := target.exists():
             old.remove()
@@ -97,18 +102,4 @@ class PendingOutput:
             if replacing and not target.exists():
                 os.rename(old.path, target.path)
             raise
-
-    def _copy_store(self, chunks: list[str], target: Location) -> None:
-        """Object storage cannot rename, but it copies within itself, and metadata can wait."""
-        old = [path for path in target.files() if not path.endswith(UNFINISHED)]
-        (target / UNFINISHED).write(b"")
-        for marker in ZARR_MARKERS:
-            (target / marker).remove()
-        described = {path for path in old if path.rpartition("/")[2] in ZARR_MARKERS}
-        roots = {(target / marker).path for marker in ZARR_MARKERS}
-        for paths in (described - roots, set(old) - described):
-            remove_files(target.fs, sorted(paths))
-        for start in range(0, len(chunks), _COPIED_TOGETHER):
-            keys = chunks[start : start + _COPIED_TOGETHER]
-            sources, copies = ([(home / key).path for key in keys] for home in (self.new, target))
-            copy_files(target.fs, sources, copies)
+        sync(target.parent.path)

@@ -1,7 +1,7 @@
 """Writing Zarr: the workers encode and store the chunks, and the metadata follows."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product as combinations
 from typing import Any
 
@@ -12,7 +12,9 @@ import xarray as xr
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
+from gmrfscale.engine.executors import LocalScheduler
 from gmrfscale.engine.job import Job
+from gmrfscale.engine.sharing import unshared
 from gmrfscale.io.blocks import Block, Blocks
 from gmrfscale.io.paths import Location, writing
 from gmrfscale.io.product import OutputVariable, Product
@@ -100,10 +102,13 @@ def write_zarr(
     blocks = {field.name: Blocks(field.values, job, field.name) for field in product.fields}
     chunks = {f.name: (1,) * (f.values.ndim - 2) + blocks[f.name].chunk for f in product.fields}
     metadata = _metadata(product, chunks, zarr_format)
-    keys = []
+    keys, here = [], unshared(job.executor, staging.folder.url) is not None
     for field in product.fields:
         writer = _ChunkWriter(staging.new, field.name, chunks[field.name], zarr_format)
-        job.scope(staging.attempt).map(field.name, writer, blocks[field.name], batch=4)
+        scope = job.scope(staging.attempt)
+        # Where the workers cannot see the output, this process writes it.
+        scope = replace(scope, executor=LocalScheduler()) if here else scope
+        scope.map(field.name, writer, blocks[field.name], batch=4)
         counts = (-(-n // size) for n, size in zip(field.values.shape, writer.chunk, strict=True))
         keys += [_key(field.name, index, zarr_format) for index in np.ndindex(*counts)]
     with writing(staging.new):

@@ -7,11 +7,15 @@ import socket
 import ssl
 import stat
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 
+from gmrfscale.engine import slurm
+from gmrfscale.errors import InputError
 from tests.batch_support import (
     ROOT,
     TOY,
@@ -87,3 +91,33 @@ def test_an_allocation_that_cannot_work_is_explained(
     result = invoke("toy", "in.tif", "out.zarr", "--slurm", "--timeout", "0.2")
     assert result.exit_code == code
     assert message in result.stderr
+
+
+@pytest.fixture
+def node(monkeypatch):
+    """One of two nodes, whose name resolves as on Debian. Its interfaces may be changed."""
+    interfaces = {"lo": "127.0.0.1", "idrac": "169.254.0.2", "eth0": "192.0.2.7"}
+
+    def addresses():
+        return {
+            n: [SimpleNamespace(family=socket.AF_INET, address=a)] for n, a in interfaces.items()
+        }
+
+    for name in ("SLURM_LAUNCH_NODE_IPADDR", "SLURM_STEP_NUM_NODES"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("SLURM_JOB_NUM_NODES", "2")
+    monkeypatch.setattr(socket, "gethostbyname", lambda _: "127.0.1.1")
+    monkeypatch.setattr(psutil, "net_if_addrs", addresses)
+    monkeypatch.setattr(
+        psutil, "net_if_stats", lambda: dict.fromkeys(interfaces, SimpleNamespace(isup=True))
+    )
+    return interfaces
+
+
+def test_other_nodes_are_never_told_a_loopback_address(node):
+    assert slurm._host(None) == "192.0.2.7"
+    with pytest.raises(InputError, match="--interface lo is a loopback"):
+        slurm._host("lo")
+    del node["eth0"]
+    with pytest.raises(InputError, match=r"only a loopback address.*--interface"):
+        slurm._host(None)

@@ -96,16 +96,16 @@ def test_a_staged_array_reads_back_by_window(tmp_path, chunks):
 
 @pytest.mark.parametrize("chunks", [None, (1, 600, 600), (2, 1100, 1030), (5, 100, 1030)])
 @pytest.mark.parametrize("place", ["", "memory://"])
-def test_a_staged_layer_is_read_without_the_others(tmp_path, chunks, place):
+def test_a_staged_slice_is_read_without_the_others(tmp_path, chunks, place):
     values = np.random.default_rng(0).integers(0, 255, (5, 1100, 1030), np.uint8)
     job = Job(FileStore(f"{place}{tmp_path}", temporary=True), LocalScheduler(dask.get))
     job.executor.in_process = False
-    layers = job.stage_slices("input", da.from_array(values, chunks) if chunks else values)
-    for layer, expected in zip(layers, values, strict=True):
-        np.testing.assert_array_equal(layer.read(Window(0, 1100, 0, 1030)), expected)
-        # Spoiling this layer leaves the later ones whole.
-        for index in layer.tiling.indices():
-            job.store.save_bytes(f"{layer.name}/{layer.part(index)}", [b""])
+    slices = job.stage_slices("input", da.from_array(values, chunks) if chunks else values)
+    for part, expected in zip(slices, values, strict=True):
+        np.testing.assert_array_equal(part.read(Window(0, 1100, 0, 1030)), expected)
+        # Spoiling this slice leaves the later ones whole.
+        for index in part.tiling.indices():
+            job.store.save_bytes(f"{part.name}/{part.part(index)}", [b""])
 
 
 def test_an_input_that_was_staged_and_discarded_is_not_read_again(tmp_path):

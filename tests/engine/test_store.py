@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+
+import fsspec
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,6 +13,7 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.store import FileStore
 from gmrfscale.errors import JobError
 from gmrfscale.windows import Tiling, Window
+from tests.object_storage import loopback_bucket
 
 
 def test_a_record_comes_back_as_it_was_saved(tmp_path):
@@ -74,3 +80,24 @@ def test_a_fingerprint_follows_the_chunks_of_a_zarr_store(tmp_path):
     assert fingerprint(str(tmp_path)) == before
     (tmp_path / "0.0").write_text("ab")
     assert fingerprint(str(tmp_path)) not in (before, None)
+
+
+def test_scratch_on_object_storage_is_removed_when_python_exits():
+    script = (
+        "import sys; from gmrfscale.engine.scratch import temporary_store;"
+        "store = temporary_store(scratch=sys.argv[1]); store.save('a/b', 1);"
+        "print(store.names('a'))"
+    )
+    with loopback_bucket() as bucket:
+        # A name, unlike an address, is looked up in a thread pool.
+        endpoint = os.environ["AWS_ENDPOINT_URL"].replace("127.0.0.1", "localhost")
+        settings = dict.fromkeys(("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"), endpoint)
+        settings |= dict.fromkeys(("NO_PROXY", "no_proxy"), "localhost")
+        done = subprocess.run(
+            [sys.executable, "-c", script, bucket],
+            env=os.environ | settings,
+            capture_output=True,
+            text=True,
+        )
+        assert (done.stdout, done.stderr) == ("{'b'}\n", "")
+        assert fsspec.filesystem("s3").find(bucket) == []

@@ -246,7 +246,6 @@ def test_urls(tmp_path, suffix):
 
 def test_a_store_half_copied_on_object_storage_has_no_metadata(tmp_path, monkeypatch):
     url = f"memory://{tmp_path.name}/out.zarr"
-    save(RESULT, url)
 
     def fail(*args, **kwargs):
         raise OSError("connection lost")

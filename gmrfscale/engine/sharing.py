@@ -1,0 +1,102 @@
+"""Finding out which files a cluster's workers can reach."""
+
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import PurePath
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from gmrfscale.engine.executors import Executor
+from gmrfscale.engine.store import FileStore
+from gmrfscale.errors import JobError
+
+_ARRAY_MARKERS = ("zarr.json", ".zarray")
+_LONGEST_PATH = 4096
+
+
+def unshared(executor: Executor, url: str) -> str | None:
+    """Return which worker cannot read and write in a folder, and why; None if all can."""
+    if not executor.remote:
+        return None
+    store, folder = FileStore(url), f"probe/{uuid.uuid4().hex}"
+    store.save(f"{folder}/client", 1)
+    try:
+        replies = executor.ask(partial(_probe, store, folder))
+    finally:
+        store.discard("probe")
+    return next((f"The worker at {w} said: {why}" for w, why in replies.items() if why), None)
+
+
+def _probe(store: FileStore, folder: str) -> str | None:
+    try:
+        store.save(f"{folder}/{uuid.uuid4().hex}", store.load(f"{folder}/client"))
+    except JobError as error:
+        return str(error)
+    return None
+
+
+def reach_test(executor: Executor, array: Any) -> Callable[[], bool]:
+    """Return a function that tells whether every worker sees the files behind a Dask array.
+
+    Zarr takes an absent chunk for missing data, so a worker that cannot see a store reads it
+    without any error.
+    """
+    files = _Files.behind(array) if executor.remote and hasattr(array, "dask") else []
+    expected = _look(files)
+    question = partial(_look_up, cloudpickle.dumps(files))
+    return lambda: not files or all(r == expected for r in executor.ask(question).values())
+
+
+class _Files(cloudpickle.Pickler):
+    """Collects the local files and the Zarr arrays that pickling a graph comes across."""
+
+    def __init__(self, sink: Any) -> None:
+        super().__init__(sink)
+        self.found: dict[str, Any] = {}
+        self._seen: set[str] = set()
+
+    @classmethod
+    def behind(cls, array: Any) -> list[Any]:
+        with open(os.devnull, "wb") as sink, suppress(TypeError, pickle.PicklingError):
+            (files := cls(sink)).dump(array.dask)
+        return list(files.found.values())
+
+    def persistent_id(self, item: Any) -> Any:
+        if isinstance(item, str | PurePath):
+            path = os.fspath(item)
+            if len(path) < _LONGEST_PATH and os.path.isabs(path) and path not in self._seen:
+                self._seen.add(path)
+                if os.path.isfile(path) and not path.endswith(".py"):
+                    self.found[path] = path
+        elif "zarr" in sys.modules and isinstance(item, sys.modules["zarr"].storage.StorePath):
+            if not isinstance(item.store, sys.modules["zarr"].storage.MemoryStore):
+                self.found[str(item)] = item
+            return 0
+        # Pixels need no search.
+        return 0 if isinstance(item, np.ndarray) else None
+
+
+def _look(files: list[Any]) -> list[Any]:
+    """Return the size of each file, and the metadata of each Zarr array."""
+    return [os.path.getsize(f) if isinstance(f, str) else _metadata(f) for f in files]
+
+
+def _metadata(place: Any) -> list[bytes]:
+    from zarr.core.sync import sync
+
+    found = (sync((place / marker).get()) for marker in _ARRAY_MARKERS)
+    return [content.to_bytes() for content in found if content is not None]
+
+
+def _look_up(files: bytes) -> list[Any] | None:
+    # Each storage library has errors of its own, and some raise them on unpickling.
+    with suppress(Exception):
+        return _look(pickle.loads(files))
+    return None
