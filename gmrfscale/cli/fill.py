@@ -9,7 +9,6 @@ from gmrfscale.cli.field_options import (
     count_options,
     field_options,
     keywords,
-    method_options,
     observation_options,
     summary_lines,
 )
@@ -28,7 +27,15 @@ from gmrfscale.errors import InputError
 @observation_options
 @count_options
 @click.option("--integrate", is_flag=True, help="Average over the uncertain parameters.")
-@method_options
+@click.option(
+    "--method",
+    type=click.Choice(["gibbs", "block-gibbs", "halo"]),
+    help="Markov chains, or overlapping tiles, in place of the exact solver.",
+)
+@click.option(
+    "--halo", type=int, metavar="PIXELS", help="For --method halo. Default: by the model."
+)
+@click.option("--sweeps", type=int, help="The length of each Markov chain.")
 @click.option("--chains", type=int, help="The number of Markov chains. Default: 4.")
 @click.option("--seed", default=0, help="Fixes the Markov chains. Default: 0.")
 @click.option("--variance/--no-variance", default=True, help="Also write each pixel's variance.")

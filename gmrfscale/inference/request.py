@@ -20,6 +20,7 @@ class Method:
     method: str | None = None
     sweeps: int | None = None
     chains: int | None = None
+    halo: int | None = None
     integrate: bool = False
     variance: bool = True
     shared_model: bool = False

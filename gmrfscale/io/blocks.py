@@ -13,8 +13,11 @@ import numpy as np
 from dask.core import get_dependencies
 from dask.local import get_sync
 
+from gmrfscale.engine.graphs import is_costly
 from gmrfscale.engine.job import Job
-from gmrfscale.windows import Tiling
+from gmrfscale.engine.sharing import reach_test
+from gmrfscale.engine.sources import Source
+from gmrfscale.windows import Tiling, Window
 
 _BLOCK_BYTES = 64 << 20
 _CULLED_TOGETHER = 256
@@ -53,6 +56,31 @@ def _separable(array: Any) -> bool:
     return bool(len(array.dask.cull({key})) * array.npartitions <= 8 * len(array.dask))
 
 
+def computed_together(arrays: list[Any], job: Job) -> list[Any]:
+    """Return (..., rows, columns) arrays, of which those that share costly tasks have been staged.
+
+    A writer takes one block of one array at a time, and so would repeat those tasks.
+    """
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for number, array in enumerate(arrays):
+        if is_costly(array):
+            groups.setdefault(array.shape, []).append(number)
+    arrays = list(arrays)
+    for shape, numbers in groups.items():
+        stack = np.stack([arrays[number] for number in numbers], axis=-3)
+        sources = job.stage_slices(f"computed-{numbers[0]}", stack.reshape(-1, *stack.shape[-3:]))
+        for place, number in enumerate(numbers):
+            tiling, dtype = Tiling((shape[-2], shape[-1]), 512), arrays[number].dtype
+            readers = (partial(_plane, source, place, dtype) for source in sources)
+            slices = [job.result(read, tiling, dtype, lazy=True) for read in readers]
+            arrays[number] = np.stack(slices).reshape(shape)
+    return arrays
+
+
+def _plane(source: Source, number: int, dtype: Any, window: Window) -> np.ndarray:
+    return source.read(window)[number].astype(dtype, copy=False)
+
+
 class Blocks(Sequence[Block]):
     """The blocks of a (..., rows, columns) array, each made of whole `chunk`s of a stored copy.
 
@@ -60,7 +88,8 @@ class Blocks(Sequence[Block]):
     """
 
     def __init__(self, values: Any, job: Job, name: str) -> None:
-        if not isinstance(values, np.ndarray) and not _separable(values):
+        lazy = not isinstance(values, np.ndarray)
+        if lazy and not (_separable(values) and reach_test(job.executor, values)()):
             source, tiling = job.stage(name, values), Tiling(values.shape[-2:], 512)
             values = job.result(source.read, tiling, values.dtype, values.shape[:-2], lazy=True)
         self._values = values

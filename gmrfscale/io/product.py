@@ -19,7 +19,7 @@ from gmrfscale._version import __version__
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.io.axes import centred
-from gmrfscale.io.blocks import Block, Blocks
+from gmrfscale.io.blocks import Block, Blocks, computed_together
 from gmrfscale.io.bounds import REFERENCES, restore_bounds, without_dangling
 from gmrfscale.io.cf import FORMAT_ATTR, FORMAT_VERSION, pick_variable, raster_names
 from gmrfscale.io.georeference import CRS_ATTRS, find_grid, mapping_names
@@ -225,7 +225,8 @@ def prepare(result: Any, dtype: str | None, job: Job) -> Product:
     grid = find_grid(first)
     rasters = [n for n in (*result.data_vars, *result.coords) if {*grid.dims} <= {*result[n].dims}]
     arrays = [result[name].transpose(..., *grid.dims).copy(deep=False) for name in rasters]
-    for array in arrays:
+    for array, values in zip(arrays, computed_together([a.data for a in arrays], job), strict=True):
+        array.data = values
         array.attrs = without_dangling(array.attrs, list(result.variables))
     fields = [_field(array, dtype, array.name in result.coords) for array in arrays]
     if dtype == "keep":

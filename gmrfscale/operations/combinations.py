@@ -28,6 +28,11 @@ CONFLICTS = (
     ("edges", ("points",), "Use a Gaussian model for points."),
     ("method", ("integrate",), _LEAVE),
     (
+        "halo tiles",
+        ("linear trend", "covariates", "observations", "psf"),
+        "A tile sees only the pixels in its own window. Leave method out.",
+    ),
+    (
         "method",
         ("constraint",),
         "A sum over a region ties distant pixels together, which Gibbs sweeps cannot follow. "
@@ -65,6 +70,8 @@ CONFLICTS = (
 # A trait, the traits of which it needs one, and what to say without any.
 NEEDS = (
     ("integrate", ("parameters",), "integrate needs a Matern, TwoScale or Intrinsic model."),
+    ("halo tiles", ("fill",), 'method="halo" is for fill. Leave method out.'),
+    ("halo", ("halo tiles",), 'halo needs method="halo". The default method is exact without one.'),
     ("exposure", ("poisson",), "exposure needs likelihood='poisson'."),
     ("trials", ("binomial",), "trials needs likelihood='binomial'."),
     (
@@ -79,7 +86,7 @@ NEEDS = (
     ),
     *(
         (name, needed, f"{name} is for Markov chains, and this answer needs none. {_CHAINS}.")
-        for name, needed in (("sweeps", ("method", "edge draws")), ("chains", ("method",)))
+        for name, needed in (("sweeps", ("gibbs", "edge draws")), ("chains", ("gibbs",)))
     ),
 )
 
@@ -92,6 +99,8 @@ _NAMES = {
     "intrinsic family": "an intrinsic family",
     "integrated Intrinsic": "integrate for an Intrinsic model",
     "points": "points or averages as the data",
+    "halo tiles": "method='halo'",
+    "linear trend": "a linear trend",
 }
 
 
@@ -104,6 +113,8 @@ def traits(verb: str, options: Options, *, points: bool) -> set[str]:
         "integrated Intrinsic": options.integrate and isinstance(options.model, Intrinsic),
         "pixel criterion": options.criterion not in (None, "likelihood"),
         "intrinsic family": str(options.family).startswith("intrinsic"),
+        "halo tiles" if options.method == "halo" else "gibbs": options.method is not None,
+        "linear trend": (options.trend or getattr(options.model, "trend", None)) == "linear",
         "counts": options.likelihood in LIKELIHOODS,
         str(options.likelihood): True,
         "edges": isinstance(options.model, GemanMcClure),

@@ -14,6 +14,7 @@ from gmrfscale.aliases import (
 )
 from gmrfscale.inference.methods import plan_moments
 from gmrfscale.observations.given import Observation
+from gmrfscale.operations.halo import fill_by_halos
 from gmrfscale.operations.options import NO_NOISE, Options
 from gmrfscale.operations.request import make_request
 from gmrfscale.operations.results import as_dataset
@@ -38,6 +39,7 @@ def fill(
     max_distance: float | None = None,
     shared_model: bool = False,
     method: str | None = None,
+    halo: int | None = None,
     sweeps: int | None = None,
     chains: int | None = None,
     seed: int = 0,
@@ -93,11 +95,18 @@ def fill(
         Fit one model to all the bands and dates, not one to each.
     method
         "gibbs" or "block-gibbs" estimates a Gaussian posterior from Markov chains, in place of the
-        direct solver, and adds `rhat` and `effective_sample_size`.
+        direct solver, and adds `rhat` and `effective_sample_size`. "halo" solves overlapping
+        tiles one by one and blends them, which suits stripes, speckle and small clouds. It returns
+        a Dask graph of which nothing has run but any fit, and adds `seam_error`: an estimate of
+        each pixel's distance from the exact mean in posterior sds, 0 where its tile is exact.
+    halo
+        How many pixels each tile sees beyond its edges. By default three times the model's range,
+        from 16 to 48 (24 to 72 for a third-order or fitted model).
     sweeps, chains, seed
-        For those methods: the length of each chain (2000 or 200), their number (4) and their seed.
+        For Markov chains: the length of each chain (2000 or 200), their number (4) and their seed.
     tile
-        Pixels a side of one task. It changes the speed and the memory, not the answer.
+        Pixels a side of one task. It changes the speed and the memory, and only with halos the
+        answer. Their tiles default to the raster's chunks, from 32 to about 256 pixels.
 
     Returns
     -------
@@ -113,5 +122,8 @@ def fill(
     >>> result.posterior_mean.values.round(6), result.posterior_variance.values.round(6)
     (array([[1., 2., 3.]]), array([[0. , 0.5, 0. ]]))
     """
-    planned, estimator = plan_moments(make_request("fill", Options.of(locals())))
+    request = make_request("fill", Options.of(locals()))
+    if method == "halo":
+        return fill_by_halos(request)
+    planned, estimator = plan_moments(request)
     return as_dataset(planned.run(estimator))

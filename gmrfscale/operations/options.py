@@ -71,14 +71,14 @@ class Options(Method):
         check_choice("anisotropy", self.anisotropy, (True, False))
         check_choice("trend", self.trend, TRENDS)
         check_choice("likelihood", self.likelihood, (None, "gaussian", *LIKELIHOODS))
-        check_choice("method", self.method, (None, "gibbs", "block-gibbs"))
+        check_choice("method", self.method, (None, "gibbs", "block-gibbs", "halo"))
         object.__setattr__(self, "seed", check_count("seed", self.seed, least=0))
         limits = {"size": (1, MAX_DRAWS), "sweeps": (1, MAX_SWEEPS), "chains": (2, MAX_CHAINS)}
         if isinstance(self.folds, str):
             check_choice("folds, unless it is a number,", self.folds, (LEAVE_ONE_OUT,))
         else:
             limits["folds"] = 2, MAX_FOLDS
-        for name, (least, most) in limits.items():
+        for name, (least, most) in (limits | {"halo": (0, None)}).items():
             if getattr(self, name) is not None:
                 count = check_count(name, getattr(self, name), least=least, most=most)
                 object.__setattr__(self, name, count)

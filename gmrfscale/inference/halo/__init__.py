@@ -1,0 +1,1 @@
+"""Filling by overlapping tiles, each conditioned on its own window alone."""

@@ -1,0 +1,101 @@
+"""The halo method's sizes, its plan, and the task that solves one tile."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gmrfscale.engine.plan import Plan
+from gmrfscale.errors import InputError
+from gmrfscale.fitting.prior import Prior
+from gmrfscale.inference.halo.tiles import SEAM_ERROR, Fields, Overlap
+from gmrfscale.inference.halo.window import solve_window
+from gmrfscale.inference.report import report
+from gmrfscale.inference.request import Request
+from gmrfscale.models.field import GaussianModel
+from gmrfscale.observations.slices import ObservedSlice
+from gmrfscale.windows import Index, Window
+
+# For each pixel of the precision's reach. Exact observations screen off what lies behind them, so
+# the widest halo is set by the gaps that the method suits, however long the model's range.
+_NARROWEST_HALO, _WIDEST_HALO = 8, 24
+_RANGES_IN_A_HALO = 3
+_SMALLEST_TILE, _LARGEST_TILE = 32, 256
+_HALOS_IN_A_TILE = 4
+_LARGEST_SIDE = 2048
+
+
+def default_halo(request: Request) -> int:
+    """Return three times the model's longest range, within limits."""
+    model, length = request.prior.model, math.inf
+    if shifts := getattr(model, "shifts", None):
+        length = math.sqrt(8 * (len(shifts) - 1) * getattr(model, "ratio", 1) / min(shifts))
+    reach = max(2, request.reach)
+    return int(np.clip(_RANGES_IN_A_HALO * length, _NARROWEST_HALO * reach, _WIDEST_HALO * reach))
+
+
+def check_halo(request: Request, halo: int) -> None:
+    """Refuse a halo that makes even the smallest tile's window too large for one solve."""
+    if Overlap.of(request.data.geometry, _SMALLEST_TILE, halo).largest_window > _LARGEST_SIDE**2:
+        raise InputError(
+            f"A halo of {halo:,} makes windows of over {_LARGEST_SIDE} x {_LARGEST_SIDE} pixels. "
+            "Narrow it, or leave method out: the default method is exact under gaps of any width."
+        )
+
+
+def default_tile(request: Request, halo: int) -> int:
+    """Return the side of the raster's chunks, within limits: a chunk is the least that computes."""
+    largest, values = max(_LARGEST_TILE, _HALOS_IN_A_TILE * halo), request.data.raster.values
+    chunk = max(getattr(values, "chunksize", values.shape)[1:])
+    return max(_SMALLEST_TILE, min(chunk, largest))
+
+
+def plan(request: Request, halo: int, tile: int) -> Plan:
+    """Estimate the costs, as if every pixel were unknown."""
+    overlap = Overlap.of(request.data.geometry, tile, halo)
+    tiles, pixels, reach = len(overlap.tiling), overlap.largest_window, request.reach
+    factor, matrix = 2.5 * reach**2 * math.log2(pixels + 1), 6 * (2 * reach + 1) ** 2
+    count = request.data.count
+    scratch = 40 * count * math.prod(overlap.geometry.shape)
+    return Plan(tile, tiles, 1, count, count * tiles, int(8 * pixels * (factor + matrix)), scratch)
+
+
+@dataclass(frozen=True)
+class TileSolver:
+    """Solves any tile of the slices `numbers`, which share a model."""
+
+    overlap: Overlap
+    prior: Prior
+    model: GaussianModel
+    numbers: tuple[int, ...]
+    fields: tuple[str, ...]
+    dtype: np.dtype
+    max_distance: float | None = None
+
+    def report(self, data: ObservedSlice) -> dict[str, Any]:
+        noise = self.prior.apply(data, self.model)[0].typical_noise
+        return report(
+            self.model, [], method="halo", halo=self.overlap.halo, noise=noise, log=int(data.log)
+        )
+
+    def reads(self, index: Index) -> Window:
+        """Return the window of observations that a tile needs."""
+        margin = self.overlap.halo + int(self.max_distance or 0)
+        return self.overlap.grown(self.overlap.tiling.window(index), margin)
+
+    def solve(self, index: Index, slices: list[ObservedSlice]) -> Fields:
+        window, support = self.overlap.window(index), self.overlap.support(index)
+        found = solve_window(*self.prior.apply(slices[0], self.model), window, support)
+        if self.max_distance is not None:
+            near = [
+                data.distances(support, int(self.max_distance)) <= self.max_distance
+                for data in slices
+            ]
+            found = {name: np.where(near, values, np.nan) for name, values in found.items()}
+        with np.errstate(over="ignore"):
+            return {name: found[name].astype(self.dtype) for name in self.fields}
+
+
+def field_names(request: Request) -> tuple[str, ...]:
+    return ("posterior_mean", *["posterior_variance"] * bool(request.method.variance), SEAM_ERROR)

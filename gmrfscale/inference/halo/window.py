@@ -1,0 +1,137 @@
+"""The posterior of one slice on one window, and its distance from the whole raster's posterior.
+
+The window is solved as if it were the raster. Whatever lies outside bears on it only through the
+unknown pixels along the cut. Knowing those would lower a pixel's variance from v to u, so the data
+outside can lower it no further, and by the law of total variance they move its mean by at most
+sqrt(v - u) in root mean square. The exact variance lies between u and v, and is taken as their
+geometric mean. A gap that does not reach the cut is solved exactly.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.sources import ArraySource, Constant, Source
+from gmrfscale.fitting.mean import Mean
+from gmrfscale.inference.gaussian.exact import moments
+from gmrfscale.inference.gaussian.problem import Problem
+from gmrfscale.inference.halo.tiles import SEAM_ERROR, Fields
+from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.geometry import Geometry
+from gmrfscale.observations.slices import ObservedSlice, SliceStatistics, summarise
+from gmrfscale.solvers.cholesky import Dissection, Factor, SingularError
+from gmrfscale.solvers.system import WindowSystem
+from gmrfscale.windows import Window
+
+# Observations needed to tell that the data are rougher than the model says.
+_ENOUGH_TO_SCALE = 30
+# Data outside seldom fix the cut, and a free edge inflates v. On fields drawn from their models,
+# the actual error is about this share of the bound, in root mean square.
+_SHARE_OF_BOUND = 0.4
+# The share of its diagonal that ties a pixel on the cut to the mean, when nothing else holds it.
+_TETHER = 1e-9
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """A `Source` that holds only one window of a raster."""
+
+    values: np.ndarray
+    window: Window
+
+    def read(self, window: Window) -> np.ndarray:
+        return np.array(self.values[(..., *window.within(self.window))], order="C")
+
+
+@dataclass(frozen=True)
+class _Truncated(Problem):
+    def around(self, leaf: Window) -> Window:
+        return leaf
+
+
+def along_cut(window: Window, geometry: Geometry, depth: int) -> np.ndarray:
+    """Mark the pixels within `depth` of those sides of a window that are not the raster's own."""
+    (rows, cols), wrap = geometry.shape, geometry.wrap
+    inner = Window(
+        window.top + depth * (window.top > 0),
+        window.bottom - depth * (window.bottom < rows),
+        window.left + depth * (wrap or window.left > 0),
+        window.right - depth * (wrap or window.right < cols),
+    )
+    return ~inner.mask(window) if min(inner.shape) > 0 else np.ones(window.shape, bool)
+
+
+def window_statistics(data: ObservedSlice, window: Window) -> SliceStatistics:
+    """Summarise a window's observations, and refuse values that no model can take."""
+
+    def cut(source: Source) -> Source:
+        return source if isinstance(source, Constant) else ArraySource(source.read(window))
+
+    sources = {name: cut(getattr(data, name)) for name in ("values", "noise", "domain")}
+    return summarise(Job(), replace(data, geometry=Geometry(window.shape), **sources))  # type: ignore[arg-type]
+
+
+def solve_window(
+    data: ObservedSlice, model: GaussianModel, window: Window, support: Window
+) -> Fields:
+    """Return the posterior moments and the seam error on the `support` inside a window."""
+    data = replace(data, statistics=window_statistics(data, window))
+    values, precision, domain = data.read(window)
+    mean, variance = (
+        np.where(np.isinf(precision), values, np.nan),
+        np.where(np.isinf(precision), 0.0, np.nan),
+    )
+    error = variance.copy()
+    problem = _Truncated(data, model, Mean.of(data, model))
+    if data.statistics.empty and (model.flat_degree >= 0 or problem.mean.terms):
+        error[domain] = np.inf
+    elif (built := problem.system(window)) is not None:
+        cut = along_cut(window, data.geometry, max(model.reach, model.margin))
+        pixels, *found = _solve(problem, built[0], cut.ravel(), support.mask(window).ravel())
+        for plane, solved in zip((mean, variance, error), found, strict=True):
+            plane.flat[pixels] = solved
+    fields = moments(data, Excerpt(mean, window).read, Excerpt(variance, window).read)
+    result = {name: field.read(support) for name, field in fields.items()}
+    return {k: v[None] for k, v in (result | {SEAM_ERROR: error[support.within(window)]}).items()}
+
+
+def _solve(
+    problem: Problem, system: WindowSystem, cut: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the unknown pixels that were solved for, with their mean, variance and error."""
+    whole, cut, matrix = not cut.any(), cut[system.pixels], system.matrix
+    if not system.pixels.size:
+        return system.pixels, *np.empty((3, 0))
+    rows, cols = np.divmod(system.pixels, system.shape[1])
+    try:
+        factor = Dissection(matrix, rows, cols).factorise(matrix, system.rhs)
+    except SingularError:
+        # The cut may part a piece of the domain from all of its observations.
+        matrix = matrix + sp.diags_array(_TETHER * matrix.diagonal() * cut)
+        factor = Dissection(matrix, rows, cols).factorise(matrix, system.rhs)
+    step, variance = factor.solution(), factor.variance()
+    solved, misfit = system.start + step, system.misfit - system.rhs @ step.T
+    correction, basis = problem.correction(misfit), 1 - solved[1:]
+    mean = problem.mean.centre + solved[0] + correction.weights @ basis
+
+    least, count = variance.copy(), problem.data.statistics.observed
+    _, gaps = connected_components(matrix, directed=False)
+    cut_gaps = np.isin(gaps, np.intersect1d(gaps[cut], gaps[wanted[system.pixels]]))
+    if (inner := np.flatnonzero(cut_gaps & ~cut)).size:
+        least[inner] = _factorise(matrix[inner][:, inner], rows[inner], cols[inner]).variance()
+    # A pixel on the cut is left at least its variance given all the others.
+    least[cut] = np.minimum(least, 1 / matrix.diagonal())[cut]
+    # A level that is estimated from the window alone is another source of error.
+    level = (basis * (correction.covariance @ basis)).sum(axis=0)
+    variance, least = variance + level, least + level * whole
+    leftover = misfit[0, 0] - misfit[0, 1:] @ correction.weights
+    roughness = max(1.0, leftover / count) if count >= _ENOUGH_TO_SCALE else 1.0
+    squared = roughness * (variance - least).clip(0) / np.sqrt(variance * least)
+    return system.pixels, mean, variance, _SHARE_OF_BOUND * np.sqrt(squared)
+
+
+def _factorise(matrix: sp.csr_array, rows: np.ndarray, cols: np.ndarray) -> Factor:
+    return Dissection(matrix, rows, cols).factorise(matrix, np.empty((0, len(rows))))
