@@ -67,7 +67,7 @@ def test_the_input_is_staged_in_small_graphs_on_a_large_cluster(mosaic, tmp_path
 
     values = as_raster(open_raster(mosaic)).values
     values = values if chunks is None else da.empty(values.shape, chunks=chunks, dtype="f4")
-    job = Job(FileStore(str(tmp_path)), SimpleNamespace(in_process=False, slots=100))
+    job = Job(FileStore(str(tmp_path)), SimpleNamespace(remote=False, in_process=False, slots=100))
     with dask.config.set(scheduler=count), pytest.raises(StopIteration):
         job.stage_slices("input", values)
     assert 100 < sizes[0] < 100_000
