@@ -73,8 +73,8 @@ class _Files(cloudpickle.Pickler):
             path = os.fspath(item)
             if len(path) < _LONGEST_PATH and os.path.isabs(path) and path not in self._seen:
                 self._seen.add(path)
-                if os.path.isfile(path) and not path.endswith(".py"):
-                    self.found[path] = path
+                files = [path, *(os.path.join(path, marker) for marker in _ARRAY_MARKERS)]
+                self.found |= {f: f for f in files if os.path.isfile(f) and not f.endswith(".py")}
         elif "zarr" in sys.modules and isinstance(item, sys.modules["zarr"].storage.StorePath):
             if not isinstance(item.store, sys.modules["zarr"].storage.MemoryStore):
                 self.found[str(item)] = item

@@ -2,18 +2,19 @@
 
 import os
 import re
+import socket
 import warnings
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
 
-from gmrfscale.errors import GmrfError, GmrfWarning, InputError, redact
+from gmrfscale.errors import GmrfError, GmrfWarning, InputError, JobError, redact
 from gmrfscale.io.bounds import attach_bounds
 from gmrfscale.io.chunks import choose_chunks
 from gmrfscale.io.classic import SIGNATURES as CLASSIC_SIGNATURES
@@ -23,7 +24,7 @@ from gmrfscale.io.georeference import CRS_ATTRS, mapping_names, named_dims, spat
 from gmrfscale.io.packing import PACKING_ATTRS, Reading, decode
 from gmrfscale.io.paths import Location
 from gmrfscale.io.remote import RangeFile
-from gmrfscale.io.zarr_store import open_zarr
+from gmrfscale.io.zarr_store import is_zarr, open_zarr
 
 FORMAT_ATTR, FORMAT_VERSION = "gmrfscale_format", 1
 NETCDF_SIGNATURES = (*CLASSIC_SIGNATURES, b"\x89HDF")
@@ -123,7 +124,19 @@ def check_version(attrs: Mapping[Any, Any], location: Location) -> None:
         raise InputError(f"{location} is in version {version} of the format. Upgrade gmrfscale.")
 
 
-def _read_chunk(source: str, stored: Any, key: Any, **_: Any) -> np.ndarray:
+@lru_cache
+def _require_store(store: Location) -> None:
+    """Zarr would read every chunk of a store that it cannot see as missing data."""
+    if not is_zarr(store):
+        raise JobError(
+            f"{socket.gethostname()} cannot see the input {store}. Put it in a folder or bucket "
+            "that every worker sees, then run again."
+        )
+
+
+def _read_chunk(source: str, store: Location | None, stored: Any, key: Any, **_: Any) -> np.ndarray:
+    if store is not None:
+        _require_store(store)
     try:
         return np.asarray(stored[key])
     except GmrfError:
@@ -146,7 +159,7 @@ def _decode_coordinates(dataset: xr.Dataset, name: str) -> xr.Dataset:
     return decoded
 
 
-def _chunk(array: xr.DataArray) -> xr.DataArray:
+def _chunk(array: xr.DataArray, store: Location | None) -> xr.DataArray:
     y, x = spatial_dims(array)
     stored = array.encoding.get("preferred_chunks", {})
     shape = array.sizes[y], array.sizes[x]
@@ -159,7 +172,7 @@ def _chunk(array: xr.DataArray) -> xr.DataArray:
     for dim in reversed([dim for dim in array.dims if dim not in chunks]):
         chunks[dim] = max(1, min(slices, array.sizes[dim]))
         slices //= chunks[dim]
-    read = partial(_read_chunk, array.encoding["source"])
+    read = partial(_read_chunk, array.encoding["source"], store)
     return array.chunk(chunks, from_array_kwargs={"getitem": read})
 
 
@@ -235,4 +248,5 @@ def read_cf(
     if not zarr and (unwritten := _unwritten(array.attrs, array.dtype)):
         array.attrs["missing_value"] = [*np.ravel(array.attrs.get("missing_value", [])), *unwritten]
     array.encoding["source"] = str(location)
-    return decode(_chunk(with_zarr_fill(array) if reading.nodata is None else array), reading)
+    array = with_zarr_fill(array) if reading.nodata is None else array
+    return decode(_chunk(array, location if zarr and is_zarr(location) else None), reading)

@@ -65,8 +65,8 @@ def _solver(planned: Planned, halo: int, model: GaussianModel, *numbers: int) ->
 def _in_passes(planned: Planned, halo: int) -> xr.Dataset:
     solver = _solver(planned, halo, cast(GaussianModel, None))
     answer = planned.run(Estimator(planned.request.prior.choose, partial(estimate, solver)))
-    reports = [each.report for each in answer.estimates if each]
-    large, gaps = (sum(each[key] for each in reports) for key in (LARGE_SEAMS, "gap_pixels"))
+    large = sum(each.report[LARGE_SEAMS] for each in answer.estimates if each)
+    gaps = sum(data.statistics.pixels - data.statistics.observed for data in answer.slices)
     if large > _TOLERATED * gaps:
         warnings.warn(
             f"At {large:,} pixels the result may be over {LARGE} posterior sd from the exact one "

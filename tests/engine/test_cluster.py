@@ -61,7 +61,7 @@ def test_a_temporary_folder_that_the_workers_do_not_see_gives_way_to_their_memor
         assert isinstance(start_job("operation", lazy=True).store, WorkerStore)
 
 
-@pytest.mark.parametrize("place", ["memory://only-here/in.zarr", "in.zarr"])
+@pytest.mark.parametrize("place", ["memory://only-here/in.zarr", "in.zarr", "in.zarr/value"])
 @pytest.mark.parametrize("reader", [gs.open_raster, lambda path: xr.open_zarr(path)["value"]])
 def test_a_zarr_input_that_the_workers_do_not_see_is_not_taken_for_gaps(
     client, tmp_path, monkeypatch, place, reader
@@ -71,11 +71,18 @@ def test_a_zarr_input_that_the_workers_do_not_see_is_not_taken_for_gaps(
         if not os.path.exists("/proc/self/cwd"):
             pytest.skip("needs /proc")
         place = f"/proc/self/cwd/{place}"  # Each process follows it into its own current folder.
-    gappy().to_zarr(place, mode="w", zarr_format=2)
+    gappy().to_zarr(store := place.removesuffix("/value"), mode="w", zarr_format=2)
+    place = place if reader is gs.open_raster else store
     source = start_job("operation", lazy=True).stage("input", reader(place).data)
     np.testing.assert_array_equal(source.read(Window(0, 50, 0, 70)), gappy())
     gs.save(reader(place), out := f"memory://only-here/{tmp_path.name}.zarr")
     np.testing.assert_array_equal(xr.open_zarr(out, chunks=None)["value"], gappy())
+
+
+def test_a_worker_that_is_handed_a_store_that_it_cannot_see_fails(client):
+    gappy().to_zarr(place := "memory://only-here/unseen.zarr", mode="w", zarr_format=2)
+    with pytest.raises(JobError, match="cannot see the input"):
+        gs.open_raster(place).compute()
 
 
 def test_workers_read_the_inputs_that_they_see(client, tmp_path):
