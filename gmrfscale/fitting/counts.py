@@ -152,8 +152,7 @@ def _search(
     marginal = CountEvidence(cells, likelihood)
     maximiser = Maximiser(Job(), [[marginal]], _TOLERANCE, nudge=_NUDGE)
     best = maximiser.maximise(maximiser.at(space, [start.clip(*space.bounds)])[0])
-    if anisotropy and maximiser.suggests_anisotropy(best):
-        best = maximiser.with_anisotropy(best)
+    best = maximiser.with_anisotropy(best, screen=True) if anisotropy else best
     model = cast(Matern, best.space.candidate(best.x).model)
     messages = [] if best.converged else ["The search for the range and sigma stopped short."]
     if model.sigma > 0.9 * _SIGMAS[1]:

@@ -43,12 +43,6 @@ class Maximum(NamedTuple):
         return self.penalty - self.log_likelihood
 
 
-def _widened(plain: Maximum) -> Maximum:
-    """Return the same model in the space that has a ratio and an angle."""
-    space = replace(plain.space, anisotropy=True)
-    return plain._replace(space=space, x=np.insert(plain.x, space.turns.start, [0.0, 0.0]))
-
-
 def _evidence(candidates: list[Candidate], part: Part) -> list[Evidence | None]:
     results: list[Evidence | None] = []
     for candidate in candidates:
@@ -127,18 +121,23 @@ class Maximiser:
         )
         return seen[best.x.tobytes()]._replace(converged=best.converged)
 
-    def suggests_anisotropy(self, plain: Maximum) -> bool:
-        """A score test: whether parabolas through four nearby points promise a worthwhile gain."""
-        start = _widened(plain)
-        steps = _PROBE * np.eye(start.x.size)[start.space.turns]
-        found = self.at(start.space, [*(start.x + steps), *(start.x - steps)])
-        ahead, behind = np.reshape([each.cost - plain.cost for each in found], (2, 2))
-        gains = (ahead - behind) ** 2 / (8 * (ahead + behind).clip(1e-9))
-        return bool(gains.sum() > math.log(plain.count) / 2)
+    def with_anisotropy(self, plain: Maximum, *, screen: bool = False) -> Maximum:
+        """Fit a ratio and an angle as well, and keep them if they pay by Schwarz's criterion.
 
-    def with_anisotropy(self, plain: Maximum) -> Maximum:
-        """Fit a ratio and an angle as well, and keep them if they pay by Schwarz's criterion."""
+        With `screen`, a score test comes first: parabolas through four nearby points must promise
+        half the gain needed, and the search then starts at their lowest point.
+        """
         if plain.count < _FEWEST_FOR_ANISOTROPY:
             return plain
-        stretched = self.maximise(_widened(plain))
-        return stretched if plain.cost - stretched.cost > math.log(plain.count) else plain
+        space, needed = replace(plain.space, anisotropy=True), math.log(plain.count)
+        start = plain._replace(space=space, x=np.insert(plain.x, space.turns.start, [0.0, 0.0]))
+        if screen:
+            steps = _PROBE * np.eye(start.x.size)[space.turns]
+            found = self.at(space, [*(start.x + steps), *(start.x - steps)])
+            ahead, behind = np.reshape([each.cost - plain.cost for each in found], (2, 2))
+            moves = ((behind - ahead) / (2 * (ahead + behind).clip(1e-9))).clip(-4, 4)
+            if not moves @ (behind - ahead) / 4 > needed / 2:
+                return plain
+            start = self.at(space, [start.x + moves @ steps])[0]
+        stretched = self.maximise(start)
+        return stretched if plain.cost - stretched.cost > needed else plain
