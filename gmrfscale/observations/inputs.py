@@ -59,7 +59,8 @@ class Observations:
         raster, count = self.raster, self.count
         values = [_NOTHING] * count if self.blank else job.stage_slices("values", raster.values)
         noise = staged_slices(job, "noise", self.noise, count)
-        inside = domain_mask(self.domain, raster)
+        # Only a footprint is still to be made, as it is found from the pixels.
+        inside = domain_mask(self.domain, raster) if isinstance(self.domain, str) else self.domain
         domain = Constant(True) if inside is None else job.stage("domain", inside)
         covariates = None if self.covariates is None else job.stage("covariates", self.covariates)
         shared = ObservedSlice(

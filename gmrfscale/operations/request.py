@@ -11,6 +11,7 @@ from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.fitting.prior import Prior
 from gmrfscale.fitting.selection import FitSettings, map_units
 from gmrfscale.inference.request import Request
+from gmrfscale.io.align import domain_mask
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.models.base import as_model
 from gmrfscale.models.edges import GemanMcClure
@@ -88,11 +89,12 @@ def _observations(raster: Raster, options: Options, *, blank: bool = False) -> O
             "values are measurements, save them without the palette."
         )
     counts = LIKELIHOODS.get(options.likelihood or "")
+    footprint = isinstance(options.domain, str) and options.domain == "footprint"
     return Observations(
         raster,
         checked_noise(options.noise, raster),
         wants_fit(options.noise),
-        options.domain,
+        options.domain if footprint else domain_mask(options.domain, raster),
         *stack_covariates(options.covariates, raster),
         log=bool(options.log),
         linear=LinearObservations.of(options.listed, raster, bool(options.log), counts),
