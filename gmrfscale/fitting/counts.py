@@ -41,7 +41,10 @@ _TOLERANCE, _NUDGE = 0.005, 2e-3
 
 
 class CountSampler:
-    """Reads the overview of some slices, and then any finer sample. `total` is over them all."""
+    """The bounded sample of counts that a fit uses, as sums over cells.
+
+    Reads the overview of some slices, and then any finer sample. `total` is over them all.
+    """
 
     def __init__(self, job: Job, slices: list[ObservedSlice], model: GaussianModel) -> None:
         data = slices[0]

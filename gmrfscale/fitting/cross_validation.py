@@ -25,7 +25,7 @@ _STIFFNESS = 0.005
 
 
 class Tried(NamedTuple):
-    """A vector, its errors and variances on the hidden pixels, and the logarithm of its CRPS."""
+    """A parameter vector, its errors and variances on the hidden pixels, and its log CRPS."""
 
     space: Space
     x: np.ndarray
@@ -43,7 +43,7 @@ def _penalised(point: Tried, home: np.ndarray) -> float:
 
 
 class CrossValidation:
-    """Scores vectors on the trials, each mosaic of which is a task."""
+    """The CRPS of parameter vectors on held-out pixels, and the search that lowers it."""
 
     def __init__(self, job: Job, trials: Trials) -> None:
         self.job, self.trials = job, trials

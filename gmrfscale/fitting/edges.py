@@ -1,4 +1,4 @@
-"""Setting the parameters that a Geman-McClure model leaves open."""
+"""Default scales of a Geman-McClure model, from the differences of neighbouring pixels."""
 
 import math
 from functools import partial

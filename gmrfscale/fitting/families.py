@@ -1,4 +1,4 @@
-"""The families of models that a fit compares, each as a function of a vector of order-one numbers.
+"""The families of models that a fit compares, each parametrised by a vector of order one.
 
 The vector holds the logarithm of an amplitude, the family's lengths, two numbers for the anisotropy
 if it is fitted, and the logarithm of the noise over the amplitude if that is. The amplitude is the
@@ -55,7 +55,7 @@ def ground_stretch(grid: Grid) -> Stretch:
 
 @dataclass(frozen=True)
 class Space:
-    """One family's models for a raster `extent` pixels long.
+    """The parameter space of one family, for a raster `extent` pixels long.
 
     `stretch` is the anisotropy that the pixels' shape gives; a fitted one adds to it. The
     amplitude is `unit` times the exponential of the first number, in blocks of `block` pixels;

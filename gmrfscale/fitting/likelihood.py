@@ -55,7 +55,7 @@ def _evidence(candidates: list[Candidate], part: Part) -> list[Evidence | None]:
 
 @dataclass(frozen=True)
 class Maximiser:
-    """The likelihood of `groups` of parts. Each group has its own regression coefficients.
+    """Maximum likelihood over `groups` of parts, each with its own regression coefficients.
 
     `penalty` is minus a log prior, and `nudge` a step that rounding in the evidence cannot mask.
     """

@@ -12,7 +12,9 @@ from gmrfscale.windows import Window
 
 @dataclass(frozen=True)
 class Mean:
-    """`centre` plus unknown multiples of the regressors ``(raw - middle) / half``.
+    """The prior mean as a linear regression.
+
+    `centre` plus unknown multiples of the regressors ``(raw - middle) / half``.
 
     `terms` names them: "constant", "row", "column", or the number of a covariate.
     """

@@ -41,7 +41,9 @@ _IMPOSSIBLE = -1e12
 
 @dataclass(frozen=True)
 class Design:
-    """`points` with their `weights`, and for quantiles a dense `cloud` with its `masses`.
+    """The quadrature rule for the parameters' posterior.
+
+    `points` with their `weights`, and for quantiles a dense `cloud` with its `masses`.
 
     `complete` says that the mode was found and the lattice reached the end of the mass.
     """

@@ -24,7 +24,7 @@ _ENOUGH_PIXELS = 200
 
 @dataclass(frozen=True)
 class Prior:
-    """A `model`, or with None the `settings` of a fit. It is small enough to send to a task."""
+    """A given `model`, or the `settings` for fitting one. It is small enough to send to a task."""
 
     model: GaussianModel | None
     settings: FitSettings

@@ -30,7 +30,9 @@ _SPACING = 3
 
 
 class Pyramid:
-    """Keeps an `overview` of the whole slice, and reads windows of finer cells on request.
+    """A slice averaged into cells of several sizes.
+
+    Keeps an `overview` of the whole slice, and reads windows of finer cells on request.
 
     Steps are powers of two. Nothing here depends on the tile size or on the chunks.
     """

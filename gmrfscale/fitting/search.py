@@ -1,4 +1,4 @@
-"""The parameter search: local minimisation within bounds, of costs that are dear to evaluate."""
+"""Bounded local minimisation of costs that are expensive to evaluate."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -16,7 +16,7 @@ class Minimum(NamedTuple):
 
 
 class Newton(NamedTuple):
-    """A cost's own Newton `step` from a point, to be taken `rounds` times or until `shortest`."""
+    """A cost's own Newton `step`, taken `rounds` times or until it is under `shortest`."""
 
     step: Callable[[np.ndarray], np.ndarray]
     rounds: int

@@ -53,7 +53,7 @@ _NEAR = 0.02
 
 @dataclass(frozen=True)
 class FitSettings:
-    """`method` and `family` are chosen from the data if they are None."""
+    """The options of a fit. A `method` or `family` of None is chosen from the data."""
 
     fit_noise: bool = False
     trend: str | None = None
@@ -67,7 +67,7 @@ class FitSettings:
 
 
 class Selection(NamedTuple):
-    """The chosen vector, and what the method has to report."""
+    """The fitted parameter vector, with its space and the record of the fit."""
 
     space: Space
     x: np.ndarray

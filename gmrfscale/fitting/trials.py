@@ -31,7 +31,9 @@ _NEAR_CELLS, _FAR_WEIGHT = 6.0, 0.5
 
 
 class Trials(NamedTuple):
-    """`weights` and `noise` (a known variance) follow the holdouts' scored cells in order.
+    """The held-out windows of a cross-validation.
+
+    `weights` and `noise` (a known variance) follow the holdouts' scored cells in order.
 
     `reach` is a typical distance in pixels from a gap pixel to the data.
     """

@@ -1,4 +1,4 @@
-"""The empirical semivariance of a slice, and the models that follow it: where searches start."""
+"""The empirical variogram of a slice, and least-squares fits to it that start a search."""
 
 import math
 from typing import NamedTuple
@@ -25,7 +25,7 @@ class Variogram(NamedTuple):
 
 
 def residual_weights(pyramid: Pyramid) -> np.ndarray:
-    """Return the multiples of a patch's columns that sum to its least-squares residual."""
+    """Return the multiples of a patch's planes that sum to its least-squares residual."""
     assert pyramid.overview.probes is not None
     seen = pyramid.overview.probes[:, pyramid.overview.observed]
     return np.append(1, -np.linalg.lstsq(seen[1:].T, seen[0], rcond=None)[0])
@@ -71,7 +71,7 @@ def _accumulate(sums: dict, patch: Patch, weights: np.ndarray, distances: list[i
 
 
 class Follower:
-    """Fits models to a variogram, caring less for lags well beyond `reach` pixels."""
+    """Weighted least-squares fits to a variogram. Lags well beyond `reach` pixels count less."""
 
     def __init__(self, variogram: Variogram, extent: int, reach: float) -> None:
         lags, values, pairs = (part[variogram.values > 0] for part in variogram)

@@ -32,7 +32,10 @@ class Method:
 
 @dataclass(frozen=True)
 class Request:
-    """`likelihood` is None for Gaussian errors. With `edges`, `prior` only stands in for them."""
+    """What a verb is asked to compute.
+
+    `likelihood` is None for Gaussian errors. With `edges`, `prior` only stands in for them.
+    """
 
     verb: str
     data: Observations

@@ -39,7 +39,7 @@ def roles(
 ) -> np.ndarray:
     """Classify unknowns whose zones are -1, 0 or 1 as they lie before, in or after a leaf.
 
-    The interior is 0 and what is no part of the leaf -1. On the rim, the bits from the highest say:
+    The interior is 0 and what is no part of the leaf -1. On the interface, the bits, highest first:
     lies above the leaf, lies left of it, is coupled to the next zone down, and to the next right.
     """
     result = np.full(row_zone.size, -1, np.int8)
@@ -61,13 +61,13 @@ def owned_entries(
     indices: np.ndarray,
     row_zone: np.ndarray,
     col_zone: np.ndarray,
-    rim: np.ndarray,
+    interface: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the entries in the rim's rows that belong to the leaf, as CSR starts and positions."""
-    starts = np.zeros(rim.size + 1, np.int32)
-    entries = np.empty((indptr[rim + 1] - indptr[rim]).sum(), np.int32)
+    """Return the leaf's own entries in the interface's rows, as CSR starts and positions."""
+    starts = np.zeros(interface.size + 1, np.int32)
+    entries = np.empty((indptr[interface + 1] - indptr[interface]).sum(), np.int32)
     used = 0
-    for number, node in enumerate(rim):
+    for number, node in enumerate(interface):
         for entry in range(indptr[node], indptr[node + 1]):
             other = indices[entry]
             if max(row_zone[node], row_zone[other]) == 0 == max(col_zone[node], col_zone[other]):

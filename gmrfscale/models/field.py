@@ -1,4 +1,4 @@
-"""What the solvers need from a Gaussian model."""
+"""The base class of the Gaussian models."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -20,7 +20,9 @@ _WAVES = np.arange(-2, 3)
 
 
 class CellAxis(NamedTuple):
-    """Cell j of `cells` reaches from ``start + j * step`` to the next, in pixels from the edge.
+    """The cells of a coarse grid along one axis of a fine one.
+
+    Cell j of `cells` reaches from ``start + j * step`` to the next, in pixels from the edge.
 
     The cells come round again every `turn` pixels, unless that is 0.
     """

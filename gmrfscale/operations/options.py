@@ -34,7 +34,7 @@ NO_NOISE: float = _Unset(0)
 
 @dataclass(frozen=True, kw_only=True)
 class Options(Method):
-    """A verb passes the keywords that it has. Each is checked here on its own."""
+    """The keywords of any verb. Each is checked here on its own; see also `combinations`."""
 
     raster: Any
     model: Any = None

@@ -1,4 +1,4 @@
-"""A gridded or filled result at scattered places."""
+"""Predictions at scattered places, from a gridded or filled result."""
 
 import warnings
 from numbers import Real

@@ -1,4 +1,4 @@
-"""Sparse Cholesky for a window of pixels, with the two things that the libraries lack.
+"""Sparse Cholesky for a window of pixels, with Schur complements and selected inversion.
 
 Neither CHOLMOD nor SuperLU stops short of a given interface of unknowns to hand back its Schur
 complement, and neither has selected inversion. Both are needed to join tiles exactly.

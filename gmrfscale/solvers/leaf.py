@@ -59,7 +59,7 @@ _repeats = Repeats()
 
 @dataclass(frozen=True)
 class LeafSolution:
-    """The leaf's own unknowns, and what the solution leaves over.
+    """The values of a leaf's own unknowns, and the residual on its interface.
 
     `pixels` are flat in the leaf and `values` is (right-hand sides, pixels). `residual` is the
     leaf's share of the residual on its interface, and `misfit` its share of the quadratic form at

@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
     """The parts of a log-likelihood, each of which adds over independent patches.
 
     With S the covariance of `count` observations, they are log det S and a' S^-1 b for each pair
-    of columns (the data, then the regressors).
+    of right-hand sides (the data, then the regressors).
     """
 
     count: int  # type: ignore[assignment]

@@ -1,4 +1,4 @@
-"""A window of observations at some resolution, and what a model makes of it.
+"""Patches: windows of observations at some resolution, and their posterior under a model.
 
 A cell of a coarse patch is the mean of the observed pixels in a block. Such means follow the same
 model on a coarser lattice closely, and a block that is only partly observed is a noisy reading.

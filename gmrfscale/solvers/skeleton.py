@@ -1,6 +1,6 @@
 """The dense algebra that joins tiles: interfaces, their compression, and frontal matrices.
 
-Eliminating a tile's interior leaves a dense matrix on its interface, an `Element`. Rim unknowns are
+Eliminating a tile's interior leaves a dense matrix on its interface, an `Element`. Its unknowns are
 grouped into clusters, named by the tiles that they touch. A cluster between two tiles is an edge.
 Seen from the rest of the raster an edge has few degrees of freedom, so it is split into those and
 a remainder that is independent of everything else. A `Front` sums neighbouring elements and

@@ -31,7 +31,7 @@ Arrays = Mapping[str, StoredArray]
 
 @dataclass(frozen=True)
 class Colouring:
-    """Colours ``(slope * row + column) % period``, so that no stencil holds its centre's twice.
+    """A colouring ``(slope * row + column) % period`` in which no coupled pixels are alike.
 
     On a wrapping grid whose width breaks the pattern, the last columns have colours of their own.
     """
@@ -112,7 +112,7 @@ class Schedule:
 
 
 class Sweeper(Protocol):
-    """The rule of a chain. It is sent to every task."""
+    """The update rule of a Markov chain. It is sent to every task."""
 
     @property
     def arrays(self) -> dict[str, tuple[Any, tuple[int, ...]]]:

@@ -1,4 +1,4 @@
-"""Solving one sparse system over the whole raster: the order of the passes.
+"""The multilevel Cholesky solve of one sparse system over the whole raster.
 
 One climb of the quadtree factorises the matrix. A round then substitutes up and down it and solves
 the leaves. The residual that a round leaves lies on the interfaces alone, so climbing once more

@@ -107,7 +107,7 @@ def _save(
     node = {"groups": found.groups, "values": values, "open": reaching, **extra}
     interface = {"pixels": found.pixels, "members": members, "values": values[:, reaching]}
     joined.store.save(joined.key("node", level, index), node)
-    joined.store.save(joined.key("rim", level, index), interface)
+    joined.store.save(joined.key("interface", level, index), interface)
 
 
 def _start(
@@ -121,17 +121,19 @@ def _start(
 def _merge(joined: Joined, combine: Combine, level: int, index: Index) -> None:
     window, width = joined.nodes(level).window(index), joined.tiling.shape[1]
     children = joined.nodes(level - 1).covering(window)
-    rims = [joined.store.load(joined.key("rim", level - 1, child)) for child in children]
-    starts = np.cumsum([0, *(interface["values"].shape[1] for interface in rims)])
-    members = np.concatenate([r["members"] + n for r, n in zip(rims, starts, strict=False)])
+    interfaces = [
+        joined.store.load(joined.key("interface", level - 1, child)) for child in children
+    ]
+    starts = np.cumsum([0, *(interface["values"].shape[1] for interface in interfaces)])
+    members = np.concatenate([r["members"] + n for r, n in zip(interfaces, starts, strict=False)])
     pixels, first, which = np.unique(
-        np.concatenate([interface["pixels"] for interface in rims]),
+        np.concatenate([interface["pixels"] for interface in interfaces]),
         return_index=True,
         return_inverse=True,
     )
     groups = components(starts[-1], members, members[first][which])
     kept = on_interface(window, *np.divmod(pixels, width), width)
-    values = np.concatenate([interface["values"] for interface in rims], axis=1)
+    values = np.concatenate([interface["values"] for interface in interfaces], axis=1)
     found = Grouping(groups, values, pixels[kept], members[first][kept])
     places = dict(zip(map(_name, children), starts.tolist(), strict=False))
     _save(joined, level, index, combine, found, starts=places)

@@ -1,4 +1,4 @@
-"""How a tile size becomes leaves, and what the solve will cost."""
+"""The division of a raster into tiles and leaves, and the predicted cost of a solve."""
 
 import math
 from dataclasses import dataclass

@@ -281,7 +281,7 @@ class Levels:
 
 @dataclass(frozen=True)
 class _Inheritance:
-    """What a group's children get from the level above."""
+    """The interface values and covariances that a group's children get from the level above."""
 
     values: Vectors
     compressed: Vectors

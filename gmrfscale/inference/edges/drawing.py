@@ -42,7 +42,7 @@ def _energy(sweeps: EdgeSweeper, fields: Source, core: Window) -> np.ndarray:
 
 @dataclass(frozen=True)
 class EdgeDrawing:
-    """The `Drawer` that runs `sweeps` sweeps from each draw of `gaussian`'s size and seed."""
+    """The `Drawer` that runs `sweeps` Metropolis-Hastings sweeps from each Gaussian draw."""
 
     gaussian: Drawing
     sweeps: int

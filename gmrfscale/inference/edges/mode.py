@@ -40,7 +40,7 @@ _AXES = ((0, 1), (1, 0))
 
 @dataclass(frozen=True)
 class EdgeSweeper:
-    """The `Sweeper` of the fields `start`. With no `key`, one field goes downhill.
+    """Local updates of the fields `start`. With no `key`, they lower one field's energy.
 
     Otherwise `key` is the seed and the slice's number, and there is a chain for each of `draws`.
     """

@@ -89,7 +89,10 @@ class Exact:
 
 
 class Batch(NamedTuple):
-    """`read` gives (count, rows, cols) in the data's units; `discard` frees the scratch space."""
+    """Some draws that were solved for together.
+
+    `read` gives (count, rows, cols) in the data's units; `discard` frees the scratch space.
+    """
 
     read: Reader
     count: int  # type: ignore[assignment]

@@ -36,7 +36,7 @@ _INCOMPLETE = (
 
 
 class Mixture(NamedTuple):
-    """A model, and what `Parameters.posterior` found for it with `operator`'s observations."""
+    """A model, its parameters' posterior, and the `operator` whose observations gave that."""
 
     model: GaussianModel
     posterior: dict[str, Any]

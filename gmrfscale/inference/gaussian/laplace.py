@@ -28,7 +28,7 @@ MAX_STEPS = 50
 
 @dataclass(frozen=True)
 class _Expansion:
-    """A slice's counts as Gaussian observations about `point`; their sd if `noise` is set.
+    """The Gaussian pseudo-observations of counts at `point`, or with `noise` their sd.
 
     With no point, each count is expanded about its own value, shrunk towards the mean `level`.
     """

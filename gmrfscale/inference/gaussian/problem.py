@@ -18,11 +18,15 @@ from gmrfscale.windows import Window
 # An exact sum of pixels has no finite precision. This leaves it an sd of a thousandth of the
 # field's finest detail, and the factorisation ten digits.
 _MOST_PRECISION = 1e6
+# This text is hashed into the random numbers, so changing it would change seeded draws.
+_OBSERVATION_STREAM = "sensor"
 
 
 @dataclass(frozen=True)
 class Correction:
-    """With B the leftover regressors, then the constraints' solutions, stacked at a pixel:
+    """The low-rank update of a posterior for regression terms and constraints.
+
+    With B the leftover regressors, then the constraints' solutions, stacked at a pixel:
     the mean gains ``weights @ B`` and the variance ``B @ covariance @ B``.
 
     `root` is a Cholesky factor of C, `sums` holds each constraint's sum of each R, and `gain`
@@ -37,7 +41,7 @@ class Correction:
 
     @classmethod
     def of(cls, misfit: np.ndarray, terms: int, constraints: Constraints | None) -> "Correction":
-        """`misfit` is the quadratic form between the columns; see `Problem`."""
+        """`misfit` is the quadratic form between the right-hand sides; see `Problem`."""
         values, noise = (constraints.values, constraints.noise) if constraints else ((), ())
         size = terms + len(values)
         misfit = np.broadcast_to(misfit, (1 + size, 1 + size))
@@ -82,7 +86,9 @@ def system_reach(data: ObservedSlice, model: GaussianModel) -> int:
 
 @dataclass(frozen=True)
 class Problem:
-    """The right-hand sides are the data less their centre, each regressor, and each constraint.
+    """The linear system of one slice's posterior, built a leaf at a time.
+
+    The right-hand sides are the data less their centre, each regressor, and each constraint.
 
     In the misfit's row for a constraint a, the entries are -a'x for the data's posterior mean x,
     a'R for a regressor, and -a'A^-1 b for another constraint b.
@@ -200,7 +206,7 @@ class Perturbed(Problem):
         observations = []
         for number, reading in enumerate(readings):
             values = np.zeros((len(fields), reading.numbers.size))
-            key = stream(*self.key, "sensor", number)
+            key = stream(*self.key, _OBSERVATION_STREAM, number)
             values[:count] = normal_field(key, np.array(self.draws), reading.numbers)
             observations.append(replace(reading, values=values / np.sqrt(reading.precision)))
         prior = prior_precision(self.model, self.region(window, pixels.domain))

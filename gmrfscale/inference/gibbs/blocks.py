@@ -29,7 +29,7 @@ from gmrfscale.windows import Index, Shape, Tiling, Window
 
 @dataclass(frozen=True)
 class Mosaic:
-    """Where the blocks lie."""
+    """The layout and colouring of the overlapping blocks."""
 
     tiling: Tiling
     wrap: bool

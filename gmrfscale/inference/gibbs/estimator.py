@@ -41,7 +41,7 @@ _BATCH_VALUES = 1 << 20
 
 @dataclass(frozen=True)
 class _Recombination:
-    """Puts back what the chains leave out: the centre, the exact pixels and the trend."""
+    """Adds the prior mean, the exact pixels and the trend to the chains' states."""
 
     problem: Problem
     trend: Posterior | None
@@ -75,7 +75,7 @@ class _Recombination:
 
 @dataclass(frozen=True)
 class Gibbs:
-    """Settings of a run. The `sums` of the first chains give the moments and the diagnostics."""
+    """A Gibbs run. The `sums` of its first chains give the moments and the diagnostics."""
 
     prior: Prior
     tile: int

@@ -37,7 +37,7 @@ _LEVELS = np.array([1.0, -1.0, 0.5, -0.5])
 
 @dataclass(frozen=True)
 class Sums:
-    """The layout of an array (`depth`, pixels) that starts as zeros at sweep `first`."""
+    """Running sums of the draws, in an array (`depth`, pixels) that is zero at sweep `first`."""
 
     chains: int
     sweeps: int
@@ -101,7 +101,9 @@ class Sums:
 
 
 class Local(NamedTuple):
-    """The unknown `pixels` of a `window`, less the centre, have the density exp(b'x - x'Ax / 2).
+    """The posterior precision and linear term of one window.
+
+    The unknown `pixels` of a `window`, less the centre, have the density exp(b'x - x'Ax / 2).
 
     The rows of A and b are right for the pixels marked `inside`.
     """
@@ -130,7 +132,7 @@ class Local(NamedTuple):
 
 @dataclass(frozen=True)
 class Chains:
-    """The chains with these `numbers`. `key` is the seed and the slice's number.
+    """A set of Markov chains, by their `numbers`. `key` is the seed and the slice's number.
 
     They start flat, at levels up to `spread` from `middle`, so that a slow part of the field
     shows as disagreement between them. With `sums`, their draws are added up.
@@ -154,7 +156,7 @@ class Chains:
 
 @dataclass(frozen=True)
 class Shelf:
-    """Each tile's set-up as a read-only record, or None if the tile has no unknowns."""
+    """A cache of each tile's conditionals or factor; None for a tile with no unknowns."""
 
     build: Callable[[Index], Any]
     store: Store | None

@@ -21,7 +21,9 @@ PART_ROWS = 100_000
 
 @dataclass(frozen=True)
 class Census:
-    """A region is listed by the tile that holds its first pixel.
+    """The regions of one slice, in the scratch store.
+
+    A region is listed by the tile that holds its first pixel.
 
     `before` counts the regions that begin above each row of tiles, and then all of them.
     """

@@ -24,7 +24,7 @@ SIZE = _FRAMES + _BOX
 
 
 class Runs(NamedTuple):
-    """Stretches of rows. Those that are not the tile's `own` extend a box, but add to no sum."""
+    """Runs of pixels along rows. Those not the tile's `own` extend a box, but add to no sum."""
 
     rows: np.ndarray
     columns: np.ndarray

@@ -21,7 +21,7 @@ _LARGEST_CODE = 2**53
 
 @dataclass(frozen=True)
 class Pieces:
-    """Where each tile's pieces are kept. `grid` has no coordinates, to be quick to send."""
+    """The stored connected components of each tile. `grid` has no coordinates, to be small."""
 
     store: Store
     folder: str

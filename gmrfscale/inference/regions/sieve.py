@@ -1,4 +1,4 @@
-"""The minimum mapping unit.
+"""Merging the regions that are under the minimum mapping unit.
 
 In a round, every region that is too small joins its largest neighbour, and each union takes the
 class of its largest member. The smallest region that has a neighbour at least doubles, so a unit

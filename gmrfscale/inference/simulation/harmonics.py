@@ -23,7 +23,7 @@ _LARGEST_EXPONENT = 50.0
 
 @dataclass(frozen=True)
 class Harmonics(Sampler):
-    """The `Sampler` whose tiles need nothing from each other."""
+    """The `Sampler` that sums random plane waves, each tile on its own."""
 
     model: Matern
     smoothness: float

@@ -1,4 +1,4 @@
-"""Which method draws which model. The choice never depends on the tile size."""
+"""The choice of a simulation method for a model. It never depends on the tile size."""
 
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ _SMOOTHNESS = (0.05, 100.0)
 
 @dataclass(frozen=True)
 class SimulationMethod:
-    """The user's wishes; None leaves a choice to the model and the shape."""
+    """The options of `simulate`. None leaves a choice to the model and the shape."""
 
     method: str | None
     smoothness: float | None

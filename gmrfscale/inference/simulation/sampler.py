@@ -1,4 +1,4 @@
-"""What `simulate` asks of every method."""
+"""The interface of the simulation methods."""
 
 import math
 from abc import ABC, abstractmethod

@@ -160,7 +160,7 @@ class _Strips:
 
 @dataclass(frozen=True)
 class Transform(Sampler):
-    """The `Sampler` for a precision that the axes' waves make diagonal."""
+    """The `Sampler` for a precision that a cosine, sine or Fourier transform diagonalises."""
 
     model: GaussianModel
     down: Axis
