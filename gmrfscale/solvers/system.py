@@ -15,7 +15,8 @@ from gmrfscale.kernels.assembly import restrict
 from gmrfscale.models.field import GaussianModel, symmetric
 from gmrfscale.models.geometry import Region
 
-_CACHED_PIXELS = 300 * 300
+# A dozen shapes of leaf are cached, and one of a larger window, such as a tile with its halo.
+_CACHED_PIXELS, _LARGE_PIXELS = 300 * 300, 440 * 440
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,14 @@ def _rectangle_precision(model: GaussianModel, shape: tuple[int, int]) -> sp.csr
     return symmetric(model.window_precision(Region.plain(np.ones(shape, bool))))
 
 
+_large_precision = lru_cache(maxsize=1)(_rectangle_precision.__wrapped__)
+
+
 def prior_precision(model: GaussianModel, region: Region) -> sp.csr_array:
     """Return Q on a window, not to be changed: all tiles of one shape share it."""
-    if region.domain.size <= _CACHED_PIXELS and region.domain.all():
-        return _rectangle_precision(model, region.window.shape)
+    if region.domain.size <= _LARGE_PIXELS and region.domain.all():
+        cached = _rectangle_precision if region.domain.size <= _CACHED_PIXELS else _large_precision
+        return cached(model, region.window.shape)
     return symmetric(model.window_precision(region))
 
 

@@ -31,6 +31,7 @@ _ENOUGH_TO_SCALE = 30
 # Data outside seldom fix the cut, and a free edge inflates v. On fields drawn from their models,
 # the actual error is about this share of the bound, in root mean square.
 _SHARE_OF_BOUND = 0.4
+_PROBES, _NEGLIGIBLE = 3, 1e-6
 # The share of its diagonal that ties a pixel on the cut to the mean, when nothing else holds it.
 _TETHER = 1e-9
 
@@ -117,21 +118,41 @@ def _solve(
     correction, basis = problem.correction(misfit), 1 - solved[1:]
     mean = problem.mean.centre + solved[0] + correction.weights @ basis
 
-    least, count = variance.copy(), problem.data.statistics.observed
-    _, gaps = connected_components(matrix, directed=False)
-    cut_gaps = np.isin(gaps, np.intersect1d(gaps[cut], gaps[wanted[system.pixels]]))
-    if (inner := np.flatnonzero(cut_gaps & ~cut)).size:
-        least[inner] = _factorise(matrix[inner][:, inner], rows[inner], cols[inner]).variance()
-    # A pixel on the cut is left at least its variance given all the others.
-    least[cut] = np.minimum(least, 1 / matrix.diagonal())[cut]
     # A level that is estimated from the window alone is another source of error.
     level = (basis * (correction.covariance @ basis)).sum(axis=0)
-    variance, least = variance + level, least + level * whole
-    leftover = misfit[0, 0] - misfit[0, 1:] @ correction.weights
+    least = _given_cut(system, factor, variance, cut, wanted[system.pixels]) + level * whole
+    leftover, count = (
+        misfit[0, 0] - misfit[0, 1:] @ correction.weights,
+        problem.data.statistics.observed,
+    )
     roughness = max(1.0, leftover / count) if count >= _ENOUGH_TO_SCALE else 1.0
-    squared = roughness * (variance - least).clip(0) / np.sqrt(variance * least)
-    return system.pixels, mean, variance, _SHARE_OF_BOUND * np.sqrt(squared)
+    variance = variance + level
+    return (
+        system.pixels,
+        mean,
+        variance,
+        seam_error(roughness * (variance - least), variance, least),
+    )
 
 
-def _factorise(matrix: sp.csr_array, rows: np.ndarray, cols: np.ndarray) -> Factor:
-    return Dissection(matrix, rows, cols).factorise(matrix, np.empty((0, len(rows))))
+def seam_error(explained: np.ndarray, variance: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Return the error in sds, given the variance that the cut explains, and v and u."""
+    return _SHARE_OF_BOUND * np.sqrt(explained.clip(0) / np.sqrt(variance * least))
+
+
+def _given_cut(
+    system: WindowSystem, factor: Factor, variance: np.ndarray, cut: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """Return the variances if the pixels on the cut were known."""
+    matrix, diagonal = system.matrix, system.matrix.diagonal()
+    # The response to random loads on the cut overstates its influence, and needs no second factor.
+    loads = np.random.default_rng(0).standard_normal((_PROBES, cut.size)) * np.sqrt(diagonal) * cut
+    influence = np.mean(factor.with_rhs(loads).solution() ** 2, axis=0) / variance
+    least = variance * (1 - influence.clip(max=_NEGLIGIBLE))
+    if (swayed := wanted & (influence > _NEGLIGIBLE)).any():
+        _, gaps = connected_components(matrix, directed=False)
+        if (inner := np.flatnonzero(np.isin(gaps, gaps[swayed]) & ~cut)).size:
+            part, places = matrix[inner][:, inner], np.divmod(system.pixels[inner], system.shape[1])
+            least[inner] = Dissection(part, *places).factorise(part, loads[:0, inner]).variance()
+    # A pixel on the cut is left its variance given all the others.
+    return np.where(cut, np.minimum(least, 1 / diagonal), least)
