@@ -53,13 +53,16 @@ def _solve_task(
 
 @dataclass(frozen=True)
 class _Results:
-    """Makes the tasks of the result's chunks, each one slice of one tile."""
+    """Makes the tasks of the result's chunks, each one slice of one tile.
+
+    `homes` gives each slice's solver, its position there, and the raster's slice that observes it.
+    """
 
     overlap: Overlap
     inputs: Inputs
     solved: str
     slice_shape: tuple[int, ...]
-    homes: dict[int, tuple[int, int]]
+    homes: list[tuple[int, int, int]]
 
     def _locate(self, place: tuple[int, ...]) -> tuple[int, Index]:
         number = np.ravel_multi_index(place[:-2], self.slice_shape) if self.slice_shape else 0
@@ -67,16 +70,18 @@ class _Results:
 
     def blended(self, field: str, dtype: Any, name: str, place: tuple[int, ...]) -> Task:
         number, index = self._locate(place)
-        group, position = self.homes[number]
+        group, position, _ = self.homes[number]
         tiles = List(*(TaskRef((self.solved, group, *at)) for at in self.overlap.sources(index)))
         work = partial(_blend, self.overlap, index, field, position, dtype, len(place))
         return Task((name, *place), work, tiles)
 
     def observed(self, name: str, place: tuple[int, ...]) -> Task:
         number, index = self._locate(place)
-        window = self.overlap.tiling.window(index)
+        window, source = self.overlap.tiling.window(index), self.homes[number][2]
+        if source < 0:
+            return Task((name, *place), np.zeros, (1,) * len(self.slice_shape) + window.shape, bool)
         work = partial(_observed, window, len(place))
-        return Task((name, *place), work, self.inputs.task([number], window))
+        return Task((name, *place), work, self.inputs.task([source], window))
 
 
 def _blend(
@@ -107,7 +112,7 @@ def lazy_results(
     )
     counts, solved = (len(solvers), *overlap.tiling.counts), f"solve-{token}"
     solves = generated_layer(solved, counts, partial(_solve_task, solved, solvers, inputs), read)
-    homes = {n: (g, at) for g, solver in enumerate(solvers) for at, n in enumerate(solver.numbers)}
+    homes = [(g, at, n) for g, each in enumerate(solvers) for at, n in enumerate(each.sources)]
     results = _Results(overlap, inputs, solved, slice_shape, homes)
     chunks = (*((1,) * length for length in slice_shape), *overlap.tiling.chunks)
     arrays = {}

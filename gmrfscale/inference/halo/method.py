@@ -63,7 +63,7 @@ def plan(request: Request, halo: int, tile: int) -> Plan:
 
 @dataclass(frozen=True)
 class TileSolver:
-    """Solves any tile of the slices `numbers`, which share a model."""
+    """Solves any tile of one slice. `numbers` are the raster's slices that it reads."""
 
     overlap: Overlap
     prior: Prior
@@ -84,15 +84,24 @@ class TileSolver:
         margin = self.overlap.halo + int(self.max_distance or 0)
         return self.overlap.grown(self.overlap.tiling.window(index), margin)
 
+    @property
+    def sources(self) -> tuple[int, ...]:
+        """For each slice of the result, the raster's slice that observes it, or -1."""
+        return self.numbers
+
+    def solve_window(self, slices: list[ObservedSlice], window: Window, support: Window) -> Fields:
+        return solve_window(*self.prior.apply(slices[0], self.model), window, support)
+
     def solve(self, index: Index, slices: list[ObservedSlice]) -> Fields:
         window, support = self.overlap.window(index), self.overlap.support(index)
-        found = solve_window(*self.prior.apply(slices[0], self.model), window, support)
+        found = self.solve_window(slices, window, support)
         if self.max_distance is not None:
-            near = [
-                data.distances(support, int(self.max_distance)) <= self.max_distance
-                for data in slices
+            by_number, most = dict(zip(self.numbers, slices, strict=True)), self.max_distance
+            far = np.full(support.shape, np.inf)
+            apart = [
+                far if n < 0 else by_number[n].distances(support, int(most)) for n in self.sources
             ]
-            found = {name: np.where(near, values, np.nan) for name, values in found.items()}
+            found = {k: np.where(np.array(apart) <= most, v, np.nan) for k, v in found.items()}
         with np.errstate(over="ignore"):
             return {name: found[name].astype(self.dtype) for name in self.fields}
 

@@ -34,7 +34,7 @@ class StoredTiles:
     def solve(self, slices: list[ObservedSlice], index: Index) -> np.ndarray:
         """Store a tile, and return each slice's number of pixels with a large seam error."""
         found, overlap = self.solver.solve(index, slices), self.solver.overlap
-        for position in range(len(slices)):
+        for position in range(len(self.solver.sources)):
             self.store.save(self._key(position, index), {k: v[position] for k, v in found.items()})
         core = overlap.tiling.window(index).within(overlap.support(index))
         return (found[SEAM_ERROR][(..., *core)] > LARGE).sum(axis=(1, 2))
@@ -49,10 +49,19 @@ class StoredTiles:
         return result
 
 
+def estimates(solver: TileSolver, job: Job, slices: list[ObservedSlice]) -> list[Estimate]:
+    """Solve all of a solver's tiles, and return an estimate for each slice of its result."""
+    tiles = StoredTiles(solver, job.store, job.key("tiles"))
+    counts = job.fold("tiles", partial(tiles.solve, slices), solver.overlap.tiling.indices(), add)
+    return [
+        Estimate(
+            {name: ResultArray(partial(tiles.read, name, n)) for name in solver.fields},
+            solver.report(slices[0]) | {LARGE_SEAMS: int(large)},
+        )
+        for n, large in enumerate(counts)
+    ]
+
+
 def estimate(solver: TileSolver, job: Job, data: ObservedSlice, model: GaussianModel) -> Estimate:
     """Solve the tiles of one slice under its model."""
-    solver = replace(solver, model=model, numbers=(data.number,))
-    tiles = StoredTiles(solver, job.store, job.key("tiles"))
-    (large,) = job.fold("tiles", partial(tiles.solve, [data]), solver.overlap.tiling.indices(), add)
-    fields = {name: ResultArray(partial(tiles.read, name, 0)) for name in solver.fields}
-    return Estimate(fields, solver.report(data) | {LARGE_SEAMS: int(large)})
+    return estimates(replace(solver, model=model, numbers=(data.number,)), job, [data])[0]

@@ -21,7 +21,7 @@ from gmrfscale.inference.gaussian.problem import Problem
 from gmrfscale.inference.halo.tiles import SEAM_ERROR, Fields
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.geometry import Geometry
-from gmrfscale.observations.slices import ObservedSlice, SliceStatistics, summarise
+from gmrfscale.observations.slices import ObservedSlice, summarise
 from gmrfscale.solvers.cholesky import Dissection, Factor, SingularError
 from gmrfscale.solvers.system import WindowSystem
 from gmrfscale.windows import Window
@@ -65,38 +65,39 @@ def along_cut(window: Window, geometry: Geometry, depth: int) -> np.ndarray:
     return ~inner.mask(window) if min(inner.shape) > 0 else np.ones(window.shape, bool)
 
 
-def window_statistics(data: ObservedSlice, window: Window) -> SliceStatistics:
-    """Summarise a window's observations, and refuse values that no model can take."""
+def excerpt(data: ObservedSlice, window: Window) -> ObservedSlice:
+    """Return a window of a slice as a raster of its own. Values that no model takes are refused."""
 
     def cut(source: Source) -> Source:
         return source if isinstance(source, Constant) else ArraySource(source.read(window))
 
-    sources = {name: cut(getattr(data, name)) for name in ("values", "noise", "domain")}
-    return summarise(Job(), replace(data, geometry=Geometry(window.shape), **sources))  # type: ignore[arg-type]
+    values, noise, domain = map(cut, (data.values, data.noise, data.domain))
+    part = replace(data, geometry=Geometry(window.shape), values=values, noise=noise, domain=domain)
+    return replace(part, statistics=summarise(Job(), part))
+
+
+def as_fields(data: ObservedSlice, solved: np.ndarray, window: Window, support: Window) -> Fields:
+    """Name a window's mean, variance and seam error on its `support`, in the data's units."""
+    mean, variance, error = (Excerpt(plane, window).read for plane in solved)
+    readers = {name: field.read for name, field in moments(data, mean, variance).items()}
+    return {name: read(support)[None] for name, read in (readers | {SEAM_ERROR: error}).items()}
 
 
 def solve_window(
     data: ObservedSlice, model: GaussianModel, window: Window, support: Window
 ) -> Fields:
     """Return the posterior moments and the seam error on the `support` inside a window."""
-    data = replace(data, statistics=window_statistics(data, window))
+    data = replace(data, statistics=excerpt(data, window).statistics)
     values, precision, domain = data.read(window)
-    mean, variance = (
-        np.where(np.isinf(precision), values, np.nan),
-        np.where(np.isinf(precision), 0.0, np.nan),
-    )
-    error = variance.copy()
+    solved = np.where(np.isinf(precision), [values, *np.zeros((2, *window.shape))], np.nan)
     problem = _Truncated(data, model, Mean.of(data, model))
     if data.statistics.empty and (model.flat_degree >= 0 or problem.mean.terms):
-        error[domain] = np.inf
+        solved[2, domain] = np.inf
     elif (built := problem.system(window)) is not None:
         cut = along_cut(window, data.geometry, max(model.reach, model.margin))
         pixels, *found = _solve(problem, built[0], cut.ravel(), support.mask(window).ravel())
-        for plane, solved in zip((mean, variance, error), found, strict=True):
-            plane.flat[pixels] = solved
-    fields = moments(data, Excerpt(mean, window).read, Excerpt(variance, window).read)
-    result = {name: field.read(support) for name, field in fields.items()}
-    return {k: v[None] for k, v in (result | {SEAM_ERROR: error[support.within(window)]}).items()}
+        solved.reshape(3, -1)[:, pixels] = found
+    return as_fields(data, solved, window, support)
 
 
 def _solve(
