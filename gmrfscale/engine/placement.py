@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask
@@ -13,6 +14,7 @@ from gmrfscale.engine.dispatch import Task
 from gmrfscale.engine.executors import Cluster, Executor, LocalScheduler
 from gmrfscale.engine.memory import USABLE, Capacity, format_size, machine_memory, peak_memory
 from gmrfscale.engine.plan import Plan
+from gmrfscale.engine.sharing import get_in_reach
 from gmrfscale.errors import InputError, JobError
 
 # Up to here, starting processes costs more than they gain over threads.
@@ -218,6 +220,9 @@ class Placement(ExitStack):
 
         self.enter_context(quiet_dask())
         self._client = self.enter_context(client)
+        if self._remote:
+            get = partial(get_in_reach, Cluster(self._client))
+            self.enter_context(dask.config.set(scheduler=get))
 
     def _join(self) -> Cluster:
         from gmrfscale.engine.cluster import Watchdog, connect, scheduler_address, wait_for_workers

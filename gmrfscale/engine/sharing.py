@@ -11,9 +11,11 @@ from pathlib import PurePath
 from typing import Any
 
 import cloudpickle
+import dask
+import dask.threaded
 import numpy as np
 
-from gmrfscale.engine.executors import Executor
+from gmrfscale.engine.executors import Cluster, Executor, current_executor
 from gmrfscale.engine.store import FileStore
 from gmrfscale.errors import JobError
 
@@ -43,15 +45,28 @@ def _probe(store: FileStore, folder: str) -> str | None:
 
 
 def reach_test(executor: Executor, array: Any) -> Callable[[], bool]:
-    """Return a function that tells whether every worker sees the files behind a Dask array.
+    """Return a function that tells whether every worker sees the files behind an array or graph.
 
     Zarr takes an absent chunk for missing data, so a worker that cannot see a store reads it
     without any error.
     """
-    files = _Files.behind(array) if executor.remote and hasattr(array, "dask") else []
+    files = _Files.behind(getattr(array, "dask", array)) if executor.remote else []
     expected = _look(files)
     question = partial(_look_up, cloudpickle.dumps(files))
     return lambda: not files or all(r == expected for r in executor.ask(question).values())
+
+
+def compute_in_reach(*arrays: Any) -> tuple[Any, ...]:
+    """Compute a few small Dask collections: here, if a worker cannot see their files."""
+    graphs = [array.__dask_graph__() for array in arrays if dask.is_dask_collection(array)]
+    here = graphs and not reach_test(current_executor(lazy=True), graphs)()
+    return dask.compute(*arrays, scheduler="threads" if here else None)
+
+
+def get_in_reach(cluster: Cluster, graph: Any, keys: Any, **options: Any) -> Any:
+    """A Dask scheduler that uses the cluster, or threads if a worker cannot see a file."""
+    get = cluster.client.get if reach_test(cluster, graph)() else dask.threaded.get
+    return get(graph, keys, **options)
 
 
 class _Files(cloudpickle.Pickler):
@@ -63,9 +78,9 @@ class _Files(cloudpickle.Pickler):
         self._seen: set[str] = set()
 
     @classmethod
-    def behind(cls, array: Any) -> list[Any]:
+    def behind(cls, graph: Any) -> list[Any]:
         with open(os.devnull, "wb") as sink, suppress(TypeError, pickle.PicklingError):
-            (files := cls(sink)).dump(array.dask)
+            (files := cls(sink)).dump(graph)
         return list(files.found.values())
 
     def persistent_id(self, item: Any) -> Any:

@@ -3,10 +3,10 @@
 import warnings
 from typing import Any
 
-import dask
 import numpy as np
 from scipy import ndimage
 
+from gmrfscale.engine.sharing import compute_in_reach
 from gmrfscale.errors import GmrfWarning
 from gmrfscale.io.packing import Packing
 
@@ -26,7 +26,8 @@ def _sample(values: Any) -> np.ndarray:
         return [slice(start, start + _WINDOW) for start in starts]
 
     rows, columns = map(spans, values.shape[1:])
-    return np.block(dask.compute([[values[:3, r, c] for c in columns] for r in rows])[0])
+    parts = iter(compute_in_reach(*(values[:3, r, c] for r in rows for c in columns)))
+    return np.block([[next(parts) for _ in columns] for _ in rows])
 
 
 def warn_of_border(values: Any, packing: Packing) -> None:

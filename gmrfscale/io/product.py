@@ -17,6 +17,7 @@ import xarray as xr
 
 from gmrfscale._version import __version__
 from gmrfscale.engine.job import Job
+from gmrfscale.engine.sharing import compute_in_reach
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.io.axes import centred
 from gmrfscale.io.blocks import Block, Blocks, computed_together
@@ -119,7 +120,7 @@ def _as_text(coordinate: xr.Variable) -> xr.Variable:
 
 
 def _frame(dataset: xr.Dataset, grid: Grid, rasters: list[Any]) -> xr.Dataset:
-    frame = restore_bounds(dataset.copy().compute())
+    frame = restore_bounds(compute_in_reach(dataset.copy())[0].compute())
     frame = frame.assign_coords(
         {dim: centred(grid.coords[dim], grid.crs) for dim in grid.dims if dim in grid.coords}
     )

@@ -1,3 +1,4 @@
+import json
 import os
 
 import dask
@@ -77,6 +78,22 @@ def test_a_zarr_input_that_the_workers_do_not_see_is_not_taken_for_gaps(
     np.testing.assert_array_equal(source.read(Window(0, 50, 0, 70)), gappy())
     gs.save(reader(place), out := f"memory://only-here/{tmp_path.name}.zarr")
     np.testing.assert_array_equal(xr.open_zarr(out, chunks=None)["value"], gappy())
+
+
+def test_fill_reads_an_unseen_input_itself_as_a_function_and_as_a_command(client, tmp_path):
+    gappy().to_zarr(place := "memory://only-here/scene.zarr", mode="w", zarr_format=2)
+    model = gs.Matern(range=10)
+    with dask.config.set(scheduler="sync"):
+        expected = gs.fill(gappy(), model).posterior_mean
+    for method in (None, "halo"):
+        np.testing.assert_allclose(
+            gs.fill(place, model, method=method).posterior_mean, expected, atol=1e-9
+        )
+    (tmp_path / "model.json").write_text(json.dumps(model.to_dict()))
+    options = ["--model", tmp_path / "model.json", "--scheduler", client.scheduler.address]
+    result = invoke("fill", place, tmp_path / "out.nc", *options)
+    assert result.exit_code == 0, result.output
+    np.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc").posterior_mean, expected)
 
 
 def test_a_worker_that_is_handed_a_store_that_it_cannot_see_fails(client):
