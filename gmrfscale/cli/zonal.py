@@ -17,6 +17,7 @@ from gmrfscale.cli.run import Outcome, Run
 )
 @click.option("--zones", metavar="FILE", required=True, help="A label raster, or polygons.")
 @click.option("--zone-column", metavar="NAME", help="The column that names the polygons.")
+@click.option("--fractional", is_flag=True, help="Weight pixels by the fraction that is covered.")
 @posterior_options(size=200)
 def command(run: Run, **options: Any) -> Outcome:
     """Tabulate zones' means and totals, with their sd, as CSV or Parquet."""

@@ -31,6 +31,8 @@ _PRIOR_SD = 2.5
 _USUAL_NOISE = -1.5
 _DECISIVE = 10.0
 _TOLERANCE = 1e-3
+# What fitting a spatial model to pure noise seldom adds to the log likelihood.
+_LEAST_GAIN = 3.0
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,16 @@ class GroupSample:
             moves.append(math.log(model.sd / self.spread))
         return float(np.sum(np.square(moves))) / (2 * _PRIOR_SD**2)
 
+    def is_noise(self, fitted: Candidate) -> bool:
+        """Return whether independent errors about a constant explain the sample as well."""
+        means_only = self.freedom == self.joined("values").size - len(self.parts)
+        if self.freedom < _FEW or not means_only:
+            return False
+        white = Candidate(TwoScale(1e-2, 1e-2, 1e-3 * self.spread))
+        rest = math.sqrt(max(self.spread**2 - self.joined("known").mean(), 0))
+        gain = self.log_likelihood(fitted) - self.log_likelihood(white._replace(noise=rest))
+        return gain < _LEAST_GAIN
+
     def noise(self, model: ProductModel) -> float:
         """Return the most likely noise, given the model."""
         if not self.spread:
@@ -147,6 +159,11 @@ def fit_groups(sample: GroupSample, settings: FitSettings, grid: Grid) -> Candid
                     "small. Let the noise be fitted, or use a finer grid."
                 )
         (model, noise), score = found.space.candidate(found.x), float(found.log_likelihood)
+        if isinstance(sample.parts[0], Scattered) and sample.is_noise(Candidate(model, noise)):
+            messages.append(
+                "The points show no spatial pattern: near ones differ as much as far ones, so the "
+                "map says little more than their mean. Check the coordinates and the column."
+            )
     record = FitRecord(warnings=messages, log_likelihood=score)
     trend = settings.trend or "constant"
     return Candidate(replace(model, mean=float(values.mean()), trend=trend, fit=record), noise)

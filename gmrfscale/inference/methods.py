@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 from gmrfscale.engine.job import Job, start_job
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.planning import choose_plan
+from gmrfscale.inference.doubts import warn_of_short_range
 from gmrfscale.inference.draws import Summary, summarising
 from gmrfscale.inference.edges.drawing import DEFAULT_SWEEPS, EdgeDrawing
 from gmrfscale.inference.edges.mode import Edges
@@ -44,6 +45,7 @@ class Planned(NamedTuple):
     def run(self, estimator: Estimator, slices: list[ObservedSlice] | None = None) -> "Answer":
         """Estimate the request's slices, or these in their place."""
         slices = with_statistics(self.job, slices or self.request.stage(self.job), self.tile)
+        warn_of_short_range(self.request, slices)
         shared = self.request.method.shared_model
         estimates = estimate_slices(self.job, slices, estimator, shared=shared, tile=self.tile)
         return Answer(self.request, self.job, self.tile, slices, estimates)

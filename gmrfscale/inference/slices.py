@@ -12,6 +12,7 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Reader, Source
 from gmrfscale.engine.store import Store
 from gmrfscale.errors import GmrfWarning, InputError
+from gmrfscale.inference.doubts import check_for_codes
 from gmrfscale.observations.points import PointOperator
 from gmrfscale.observations.slices import ObservedSlice, SliceStatistics, summarise
 from gmrfscale.windows import BLOCK, Tiling, Window
@@ -60,7 +61,7 @@ def _are_small(slices: list[ObservedSlice], tile: int) -> bool:
 
 
 def with_statistics(job: Job, slices: list[ObservedSlice], tile: int) -> list[ObservedSlice]:
-    """Return the slices with their summary statistics, and refuse a raster with no data."""
+    """Return the slices with their summary statistics, and refuse no data or untagged codes."""
     if _are_small(slices, tile):
         found = job.map("statistics", _summarise_inline, slices, batch=8)
     else:
@@ -76,6 +77,7 @@ def with_statistics(job: Job, slices: list[ObservedSlice], tile: int) -> list[Ob
             "The raster has no observations: every pixel is missing, masked or outside the "
             "domain. Check the nodata value (--nodata) and the mask."
         )
+    check_for_codes(slices)
     return slices
 
 

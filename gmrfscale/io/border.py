@@ -52,7 +52,7 @@ def warn_of_border(values: Any, packing: Packing) -> None:
         if border.sum() >= max(_LEAST_PIXELS, _LEAST_SHARE * border.size):
             warnings.warn(
                 f"The raster has a large border of the value {code:g}, which is not tagged as "
-                f"missing and is used as data. If it is missing, pass --nodata {code:g} "
+                f"missing. If it is missing, pass --nodata {code:g} "
                 f"(in Python, open_raster(path, nodata={code:g})).",
                 GmrfWarning,
                 stacklevel=4,

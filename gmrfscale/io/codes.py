@@ -5,17 +5,23 @@ values. So a depth of -9999 m among depths of -9990 m is a measurement.
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from gmrfscale.engine.job import Job
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.io.packing import Packing
+from gmrfscale.windows import Shape, Window, block_windows
 
-_NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 11) for part in range(4)]
-_TYPE_ENDS = [-32768, -32767, 32767, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1, 1e20, 9.96921e36]
+_NINES = [float("9" * digits) for digits in range(2, 11)]
+_NINES += [
+    float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 6) for part in range(1, 7 - whole)
+]
+_TYPE_ENDS = [-32768, -32767, 32767, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1, -9.99e8]
 # Nothing but a code takes these values at the far end of a data set.
 _PLAIN = np.array(
     [*_TYPE_ENDS, -8888, -7777, -6999, *(-n for n in _NINES if n != 99)]
@@ -23,7 +29,7 @@ _PLAIN = np.array(
 )
 # A measurement or a saturated sensor may take these, so they need a wider gap.
 _DOUBTFUL = np.array([-99, 99.9, 99.99, 255, 999, 9999, 65535])
-_HUGE = 1e19
+_HUGE, _ABSURD = 1e19, 1e35
 _MOST_CODES = 8
 
 Tally = dict[str, Any]
@@ -47,9 +53,13 @@ def usual_code(value: float, *, plain: bool = False) -> float | None:
     """Return the usual code that a stored value is, allowing for single precision, or None."""
     codes = _PLAIN if plain else np.concatenate([_PLAIN, _DOUBTFUL])
     nearest = codes[np.abs(codes - value).argmin()]
-    if abs(nearest - value) <= 2e-7 * abs(nearest):
+    # In single precision the longest runs of nines become powers of ten, which are no codes.
+    if value == nearest or (value == float(np.float32(nearest)) and abs(value) % 10**8):
         return float(nearest)
-    return float(value) if _HUGE <= abs(value) < np.inf else None
+    if not _HUGE <= abs(value) < np.inf:
+        return None
+    rounded = f"{abs(value):.6g}".partition("e")[0]
+    return float(value) if abs(value) > _ABSURD or rounded in ("1", "9.99", "9.999") else None
 
 
 def _stored(value: float, packing: Packing | None) -> float | None:
@@ -98,6 +108,10 @@ def isolated_codes(counted: Mapping[str, Any]) -> list[Code]:
             gap = np.inf if plain and (low > high or abs(value - low) > abs(low)) else 0.0
         else:
             gap = max(low - value, value - high) / (high - low)
+        # Nor is 999 a code among pressures of 980 to 982.
+        nearest = low if value < low else high
+        if low < high and abs(value - nearest) <= abs(nearest) * (0.25 if plain else 1):
+            continue
         if stored < 0 <= low and value < 0:
             gap = max(gap, 0.5 if plain else 1.5)  # Amounts are never negative.
         if gap > (0.25 if plain else 1):
@@ -106,21 +120,47 @@ def isolated_codes(counted: Mapping[str, Any]) -> list[Code]:
     return found
 
 
-def check_codes(counted: Mapping[str, Any], packing: Packing | None, what: str) -> None:
+def _described(codes: list[Code], counted: Mapping[str, Any], what: str) -> str:
+    low, high = counted["range"]
+    rest = f", while its other values lie from {low:g} to {high:g}" if low <= high else ""
+    count = sum(code.count for code in codes)
+    return f"{what} holds {' and '.join(map(str, codes))} in {count:,} pixels{rest}."
+
+
+def check_codes(counted: Mapping[str, Any], packing: Packing) -> None:
     """Refuse a raster that surely holds untagged codes, and warn if it is only likely."""
-    codes = [] if packing is not None and packing.trusted else isolated_codes(counted)
-    if not codes:
+    if packing.trusted or not (codes := isolated_codes(counted)):
         return
     sure = [code for code in codes if code.sure]
-    codes, (low, high) = sure or codes, counted["range"]
-    tagged = [f"{code:.12g}" for code in (packing.codes if packing else ()) if np.isfinite(code)]
-    listed = ",".join(dict.fromkeys([*map(str, codes), *tagged]))
-    rest = f", while its other values lie from {low:g} to {high:g}" if low <= high else ""
+    tagged = [f"{code:.12g}" for code in packing.codes if np.isfinite(code)]
+    listed = ",".join(dict.fromkeys([*map(str, sure or codes), *tagged]))
     message = (
-        f"{what} holds {' and '.join(map(str, codes))} in {sum(c.count for c in codes):,} pixels"
-        f"{rest}. If that means missing, pass --nodata {listed} (in Python, "
-        f"open_raster(raster, nodata=[{listed}])); if it is a measurement, --nodata nan."
+        f"{_described(sure or codes, counted, 'The raster')} If that means missing, pass --nodata "
+        f"{listed} (in Python, open_raster(raster, nodata=[{listed}])); if it is a measurement, "
+        "--nodata nan."
     )
     if sure:
         raise InputError(message)
     warnings.warn(f"{message} It is used as data.", GmrfWarning, stacklevel=2)
+
+
+def warn_of_codes(counted: Mapping[str, Any], what: str) -> None:
+    """Warn of untagged codes in a side input, to which ``--nodata`` does not apply."""
+    if codes := isolated_codes(counted):
+        warnings.warn(
+            f"{_described(codes, counted, what)} That is used as data. If it means missing, tag it "
+            f"as nodata, or pass open_raster(path, nodata={codes[0]}) in its place.",
+            GmrfWarning,
+            stacklevel=2,
+        )
+
+
+def _tally_window(read: Callable[[Window], Any], packing: Packing, window: Window) -> Tally:
+    values = read(window)[0]
+    return tally(values[np.isfinite(values)], packing)
+
+
+def scan_for_codes(job: Job, read: Callable[[Window], Any], shape: Shape, packing: Packing) -> None:
+    """Apply `check_codes` in a pass of its own. `read` gives a window's values first."""
+    task = partial(_tally_window, read, packing)
+    check_codes(job.fold("codes", task, block_windows(shape, 256), join_tallies, batch=16), packing)

@@ -106,7 +106,7 @@ class Raster:
 
     def warn_of_border(self) -> None:
         """Warn of a border that looks like untagged missing data. This reads a few windows."""
-        if not self.categorical:
+        if not self.categorical and not self.packing.trusted:
             warn_of_border(self.values, self.packing)
 
     def wrap(

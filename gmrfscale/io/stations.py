@@ -24,7 +24,7 @@ _STRAY_SHARE = 0.05
 _STRAY_RATIO = 6
 
 
-def listed_rows(labels: Any) -> str:
+def _listed(labels: Any) -> str:
     more = f" and {len(labels) - 10:,} more" if len(labels) > 10 else ""
     return f"row{'s' * (len(labels) > 1)} {', '.join(map(str, labels[:10]))}{more}"
 
@@ -37,7 +37,7 @@ def blank_codes(column: np.ndarray, name: str, labels: pd.Index, *, coordinate: 
     """Put NaN in place of the codes for missing in a column, with a warning."""
     for code in isolated_codes(tally(column[np.isfinite(column)])):
         rows = column == code.value
-        found = f"{name} is {code} in {rows.sum():,} rows ({listed_rows(labels[rows])})"
+        found = f"{name} is {code} in {rows.sum():,} rows ({_listed(labels[rows])})"
         if code.sure:
             column[rows] = np.nan
             _warn(f"{found}. That is taken as a code for missing; empty the cells to confirm it.")
@@ -80,7 +80,7 @@ def summary_rows(numbers: np.ndarray, labels: pd.Index, sample: pd.DataFrame) ->
     if placed.size and not found.any():  # Totals may also head the table.
         found[placed[0]] = _sums_up(numbers[:, placed[0]], numbers[:, placed[0] + 1 :])
     if (left := found & np.isfinite(numbers).all(axis=0)).any():
-        _warn(f"The table's totals or averages are left out: {listed_rows(labels[left])}.")
+        _warn(f"The table's totals or averages are left out: {_listed(labels[left])}.")
     return found
 
 
@@ -100,7 +100,7 @@ def warn_if_pooled(x: np.ndarray, y: np.ndarray, sample: pd.DataFrame) -> None:
             return
 
 
-def around_the_globe(x: np.ndarray) -> np.ndarray:
+def _around_the_globe(x: np.ndarray) -> np.ndarray:
     """Return longitudes in the turn that spans least, if that is much less than they span now."""
     ordered = np.unique(x % 360)
     gaps = np.diff(ordered, append=ordered[0] + 360)
@@ -111,7 +111,7 @@ def around_the_globe(x: np.ndarray) -> np.ndarray:
     return turned - 360 * (turned.max() > 360)
 
 
-def stray_points(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _strays(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return which few points lie several times further from the middle than all the others."""
     places = np.unique(x + 1j * y)
     if len(places) < _LEAST_PLACES:
@@ -120,3 +120,18 @@ def stray_points(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     outer = np.sort(np.abs(places - middle))[-1 - max(2, int(_STRAY_SHARE * len(places))) :]
     jumps = np.flatnonzero(outer[1:] > _STRAY_RATIO * outer[:-1])
     return np.abs(x + 1j * y - middle) > (outer[jumps[0]] if jumps.size else np.inf)
+
+
+def extent(
+    x: np.ndarray, y: np.ndarray, labels: pd.Index | None, geographic: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points' lowest and highest (x, y), without a few strays, which draw a warning."""
+    stray = _strays(_around_the_globe(x) if geographic else x, y)
+    if stray.any():
+        rows = _listed(np.flatnonzero(stray) if labels is None else labels[stray])
+        _warn(
+            f"The grid leaves out {rows}, which at ({x[stray][0]:g}, {y[stray][0]:g}) is far from "
+            "all other points. Correct the coordinates, or give --bounds that include them."
+        )
+    x, y = _around_the_globe(x[~stray]) if geographic else x[~stray], y[~stray]
+    return np.array([x.min(), y.min()]), np.array([x.max(), y.max()])

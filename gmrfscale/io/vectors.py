@@ -128,10 +128,10 @@ def _meets(bounds: np.ndarray, window: Window) -> np.ndarray:
     return across & (top <= window.bottom) & (bottom >= window.top)
 
 
-def burn(geometries: Any, codes: Any, grid: Grid) -> Any:
-    """Return a lazy (rows, columns) of each geometry's code, and -1 where there is none.
+def in_pixels(geometries: Any, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Return the geometries near a grid in its pixel coordinates, and which one each of them is.
 
-    A polygon takes the pixels whose centres it holds. Later geometries cover earlier ones.
+    On a geographic grid a geometry may appear twice, a turn of longitude apart.
     """
     turns = (-360, 0, 360) if grid.geographic else (0,)
 
@@ -143,12 +143,20 @@ def burn(geometries: Any, codes: Any, grid: Grid) -> Any:
     shapes = np.column_stack(
         [shapely.transform(given, partial(to_pixels, t)) for t in turns]
     ).ravel()
-    bounds = shapely.bounds(shapes)
-    near = _meets(bounds, Window(0, grid.shape[0], 0, grid.shape[1]))
-    if not near.any():
+    near = _meets(shapely.bounds(shapes), Window(0, grid.shape[0], 0, grid.shape[1]))
+    return shapes[near], np.flatnonzero(near) // len(turns)
+
+
+def burn(geometries: Any, codes: Any, grid: Grid) -> Any:
+    """Return a lazy (rows, columns) of each geometry's code, and -1 where there is none.
+
+    A polygon takes the pixels whose centres it holds. Later geometries cover earlier ones.
+    """
+    shapes, owners = in_pixels(geometries, grid)
+    if not len(shapes):
         raise InputError(
             "None of the geometries overlaps the raster. Check that they are of the same place, "
             "and that both have the right CRS."
         )
-    burner = _Burner(shapes[near], bounds[near], np.repeat(np.asarray(codes), len(turns))[near])
+    burner = _Burner(shapes, shapely.bounds(shapes), np.asarray(codes)[owners])
     return lazy_array(burner, Tiling(grid.shape, 1024), np.int32)

@@ -15,6 +15,7 @@ from gmrfscale.io.grid import Grid
 from gmrfscale.io.paths import Location, is_path
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.io.read import find_variable
+from gmrfscale.io.stations import extent
 from gmrfscale.io.tables import PointTable
 from gmrfscale.observations.given import Averages, Points
 from gmrfscale.observations.points import read_column
@@ -104,10 +105,8 @@ def _around_points(table: PointTable, resolution: Any, bounds: Any) -> Grid:
             edges = [check_number("each of bounds", edge) for edge in bounds]
             resolution = _round_resolution(max(np.ptp(edges[::2]), np.ptp(edges[1::2])) or 1)
         return Grid.from_bounds(bounds, resolution, table.crs)
-    geographic, x = table.crs is not None and table.crs.is_geographic, table.x
-    if geographic and np.ptp(x % 360) < np.ptp(x) - 90:
-        x = x % 360
-    low, high = np.array([x.min(), table.y.min()]), np.array([x.max(), table.y.max()])
+    geographic = table.crs is not None and table.crs.is_geographic
+    low, high = extent(table.x, table.y, table.labels, geographic)
     length = float((high - low).max())
     if not length:
         raise InputError("The points are all at one place. Give a template (like) or bounds.")

@@ -70,6 +70,7 @@ class Observations:
             covariates=covariates,
             log=self.log,
             link=LOG if self.log else None,
+            packing=raster.packing,
         )
         operators, slices = self.linear.stage_operators(job), []
         for n, constraints in enumerate(self.linear.stage_constraints(job, raster, domain)):

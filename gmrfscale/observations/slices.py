@@ -11,6 +11,8 @@ import numpy as np
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Constant, Source
 from gmrfscale.errors import InputError
+from gmrfscale.io.codes import Tally, join_tallies, tally
+from gmrfscale.io.packing import Packing
 from gmrfscale.models.geometry import Geometry
 from gmrfscale.models.links import Link
 from gmrfscale.observations.linear import Constraints
@@ -41,7 +43,8 @@ class SliceStatistics(NamedTuple):
     """Summary statistics of a slice's observations.
 
     `low` and `high` hold the extremes of the values, then of each covariate. `spans` gives the
-    affine dimension of the observed pixels, then of the domain: -1 for none, up to 2.
+    affine dimension of the observed pixels, then of the domain: -1 for none, up to 2. `tallies`
+    count the usual codes for missing: in the pixels, in each operator, then in each covariate.
     """
 
     pixels: int = 0
@@ -52,6 +55,7 @@ class SliceStatistics(NamedTuple):
     high: Sequence[float] = (0.0,)
     spans: Sequence[int] = (-1, -1)
     by_operator: Sequence[int] = ()
+    tallies: Sequence[Tally] = ()
 
     @property
     def empty(self) -> bool:
@@ -63,7 +67,7 @@ class ObservedSlice:
     """One band and date with its observations. `number` is its position in the stack.
 
     `noise` is a standard deviation. With `log`, the field is the logarithm of `values`.
-    `link` maps the field to the units of the result.
+    `link` maps the field to the units of the result, and `packing` is how `values` were stored.
     If `indirect`, the slice's own data are the readings of its first operator, and `values` is
     empty.
     """
@@ -79,6 +83,7 @@ class ObservedSlice:
     constraints: Constraints | None = None
     indirect: bool = False
     number: int = 0
+    packing: Packing | None = None
     statistics: SliceStatistics = SliceStatistics()  # noqa: RUF009
 
     @property
@@ -155,7 +160,13 @@ def summarise(job: Job, data: ObservedSlice) -> SliceStatistics:
     spans = len(found["observed"]) - 1, len(found["domain"]) - 1
     counts, by_operator = (int(pixels), int(observed), int(readings)), found["by_operator"].tolist()
     return SliceStatistics(
-        *counts, mean, found["low"].tolist(), found["high"].tolist(), spans, by_operator
+        *counts,
+        mean,
+        found["low"].tolist(),
+        found["high"].tolist(),
+        spans,
+        by_operator,
+        found["tallies"],
     )
 
 
@@ -181,7 +192,10 @@ def _block(data: ObservedSlice, window: Window) -> dict[str, Any]:
         np.count_nonzero(np.isnan(series[1:]).any(axis=0)),
     ]
     corner = np.array([window.top, window.left])
+    tallies = [tally(raw[given], data.packing)]
+    tallies += [tally(each, data.packing if data.indirect else None) for each in samples[1:]]
     return {
+        "tallies": tallies + [tally(each[np.isfinite(each)]) for each in series[1:]],
         "sums": np.array(sums, float),
         "by_operator": np.array([sample.size for sample in samples[1:]], int),
         "low": np.array([each.min(initial=np.inf) for each in series], float),
@@ -194,6 +208,7 @@ def _block(data: ObservedSlice, window: Window) -> dict[str, Any]:
 def _join(one: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
     frames = {k: _frame(np.concatenate([one[k], other[k]])) for k in ("observed", "domain")}
     return frames | {
+        "tallies": list(map(join_tallies, one["tallies"], other["tallies"])),
         "sums": one["sums"] + other["sums"],
         "by_operator": one["by_operator"] + other["by_operator"],
         "low": np.minimum(one["low"], other["low"]),

@@ -21,6 +21,7 @@ from gmrfscale.inference.labels.supervised import Training, take_census, train
 from gmrfscale.inference.labels.truth import read_truth
 from gmrfscale.inference.labels.unsupervised import discover
 from gmrfscale.io.cf import raster_names
+from gmrfscale.io.codes import scan_for_codes
 from gmrfscale.io.paths import Location, is_path
 from gmrfscale.io.raster import Raster, as_array, as_raster
 from gmrfscale.kernels.potts import MAX_CLASSES
@@ -126,6 +127,7 @@ def segment(
     size = plan(count)
     scene.warn_of_border()
     image = Image.stage(job, scene, domain, edges)
+    scan_for_codes(job, image.read, image.shape, scene.packing)
     if lesson is not None:
         codes = job.stage("training", lesson.truth.codes)
         classifier = _learn(job, image, lesson, codes, settings)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from gmrfscale.aliases import (
@@ -14,9 +15,9 @@ from gmrfscale.aliases import (
     NumberOrRaster,
     RasterLike,
 )
-from gmrfscale.errors import InputError, check_count
-from gmrfscale.inference.draws import zone_codes, zone_totals
+from gmrfscale.errors import InputError, check_count, check_switches
 from gmrfscale.inference.methods import plan_draws
+from gmrfscale.inference.zones import Zones, zone_totals
 from gmrfscale.observations.given import DataLike, Observation
 from gmrfscale.operations.options import NO_NOISE, Options
 from gmrfscale.operations.request import make_request
@@ -29,6 +30,7 @@ def zonal(
     *,
     zones: MaskLike,
     zone_column: str | None = None,
+    fractional: bool = False,
     size: int = 200,
     seed: int = 0,
     noise: NumberOrRaster = NO_NOISE,
@@ -63,9 +65,12 @@ def zonal(
     ----------
     zones
         A raster of whole numbers, missing outside the zones; or polygons, which may overlap and
-        hold the pixels whose centres they cover.
+        hold the pixels whose centres they cover. A zone that holds none counts as one pixel, with
+        the mean of those under it.
     zone_column
         The polygons' column that names the zones. Polygons of one name make one zone.
+    fractional
+        Weight each pixel by the fraction of it that the polygon covers.
     raster, model, size, seed, noise, domain, trend, covariates, log, observations, psf
         As for `sample`.
     likelihood, exposure, trials, shared_model, method, sweeps, tile
@@ -77,23 +82,23 @@ def zonal(
     -------
     pandas.DataFrame
         A row for each zone in each slice: `zone`, `pixels`, `mean`, `mean_sd`, `total` (the sum
-        over its pixels) and `total_sd`.
+        over its pixels) and `total_sd`. A zone outside the domain has 0 pixels and NaN.
     """
     request = make_request("zonal", Options.of(locals(), size=check_count("size", size, least=2)))
     source = request.data.raster
-    sheets, names = zone_codes(zones, zone_column, source.grid)
+    check_switches(fractional=fractional)
+    parts = Zones.of(zones, zone_column, source.grid, bool(fractional))
     planned, summarising = plan_draws(request)
-    totals = partial(zone_totals, planned.job.stage("zones", sheets), size)
-    answer, frames = planned.run(summarising(totals)), []
-    for number, estimate in enumerate(answer.estimates):
-        if estimate:
-            codes, pixels, total, sd = estimate.report.pop("table")
-            zone = codes.astype(int) if names is None else names[codes.astype(int)]
-            columns = {"zone": zone, "pixels": pixels.astype(int), "mean": total / pixels}
-            columns |= {"mean_sd": sd / pixels, "total": total, "total_sd": sd}
-            frames.append(pd.DataFrame(source.slice_labels(number) | columns))
+    weights, codes = parts.stage(planned.job)
+    answer = planned.run(summarising(partial(zone_totals, weights, size)))
+    found = [estimate.report.pop("table") if estimate else None for estimate in answer.estimates]
+    codes = np.concatenate([codes, *(np.floor(each[0]) for each in found if each is not None)])
+    frames = [
+        pd.DataFrame(source.slice_labels(number) | dict(parts.table(codes, totals)))
+        for number, totals in enumerate(found)
+    ]
     table = pd.concat(frames, ignore_index=True)
-    if table.empty:
+    if not table["pixels"].any():
         raise InputError("No zone holds a pixel of the domain. Check the zones' place and CRS.")
     table.attrs = attributes(answer)
     return table
