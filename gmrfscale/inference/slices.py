@@ -88,7 +88,10 @@ def estimate_slices(
     held = not_empty(slices)
     model = estimator.choose(job.scope("shared"), held) if shared else None
     results = solve_slices(job, held, partial(_estimate, estimator), [model] * len(held), tile)
-    by_number = {data.number: estimate for data, estimate in zip(held, results, strict=True)}
+    by_number = {}
+    for data, estimate in zip(held, results, strict=True):
+        estimate.report.update(observation_counts(data, estimate.report.get("warnings", [])))
+        by_number[data.number] = estimate
     return [by_number.get(data.number) for data in slices]
 
 

@@ -131,6 +131,7 @@ SAMPLES = {
     "threshold": Sample(np.geomspace(0.06, 50, 60)),
     "zones": Sample(raster(ROWS // 4)),
     "zone_column": Sample("name", {"zones": ZONES}),
+    "fractional": Sample(True, {"zones": ZONES}),
     "confidence": Sample(raster(ROWS / 10)),
     "neighbours": Sample(8),
     "min_pixels": Sample(4),
