@@ -3,8 +3,8 @@
 \b
     python workflows/land_cover.py results/
 
-It draws training pixels from the field survey, maps the scene with `segment`, passes a random
-forest's probabilities through `regularize`, and scores both on the other surveyed pixels. FOLDER
+It draws training pixels from the known labels, maps the scene with `segment`, passes a random
+forest's probabilities through `regularize`, and scores both on the other labelled pixels. FOLDER
 gets both maps and their pictures, the classifier and the class areas.
 
 The AVIRIS scene and its labels are by Baumgardner, Biehl and Landgrebe (Purdue), CC BY 3.0.
@@ -28,7 +28,7 @@ NAMES = (
 
 
 def load() -> tuple[xr.DataArray, xr.DataArray]:
-    """Return the 200 bands, and the surveyed classes with NaN elsewhere."""
+    """Return the 200 bands, and the labelled classes with NaN elsewhere."""
     try:
         from tensorly.datasets import load_indian_pines
     except ModuleNotFoundError:
@@ -40,11 +40,11 @@ def load() -> tuple[xr.DataArray, xr.DataArray]:
     return scene, xr.DataArray(codes, dims=("y", "x"), attrs=legend)
 
 
-def draw_training(survey: xr.DataArray, count: int, seed: int) -> np.ndarray:
+def draw_training(labels: xr.DataArray, count: int, seed: int) -> np.ndarray:
     """Mark `count` random pixels of each class, but at most half of it."""
-    random, chosen = np.random.default_rng(seed), np.zeros(survey.shape, bool)
-    for code in survey.attrs["flag_values"]:
-        pixels = random.permutation(np.flatnonzero(survey == code))
+    random, chosen = np.random.default_rng(seed), np.zeros(labels.shape, bool)
+    for code in labels.attrs["flag_values"]:
+        pixels = random.permutation(np.flatnonzero(labels == code))
         chosen.flat[pixels[: min(count, len(pixels) // 2)]] = True
     return chosen
 
@@ -66,24 +66,24 @@ def forest_probabilities(scene: xr.DataArray, training: xr.DataArray, seed: int)
 def main(folder: Path, pixels: int, seed: int, overwrite: bool) -> None:
     if not overwrite and any(folder.glob("*")):
         raise click.ClickException(f"{folder} is not empty. Choose another, or add --overwrite.")
-    scene, survey = load()
+    scene, labels = load()
     folder.mkdir(parents=True, exist_ok=True)
-    chosen = draw_training(survey, pixels, seed)
-    training, test = (survey.copy(data=np.where(m, survey, np.nan)) for m in (chosen, ~chosen))
+    chosen = draw_training(labels, pixels, seed)
+    training, test = (labels.copy(data=np.where(m, labels, np.nan)) for m in (chosen, ~chosen))
     forest = forest_probabilities(scene, training, seed)
     maps = {
-        "lda-per-pixel": gs.segment(scene, training=training, reference=test, beta=0),
-        "lda": gs.segment(scene, training=training, reference=test, seed=seed),
+        "segment-per-pixel": gs.segment(scene, training=training, reference=test, beta=0),
+        "segment": gs.segment(scene, training=training, reference=test, seed=seed),
         "forest-per-pixel": gs.regularize(forest, reference=test, beta=0),
-        "forest": gs.regularize(forest, reference=test, edges=scene, neighbours=8, seed=seed),
+        "forest": gs.regularize(forest, training=training, reference=test, edges=scene, seed=seed),
     }
     for name, result in maps.items():
         click.echo(f"{name:<17}{result.attrs['overall_accuracy']:.1%}")
-    (folder / "classifier.json").write_text(maps["lda"].attrs.pop("model"))
-    for name in ("lda", "forest"):
+    (folder / "classifier.json").write_text(maps["segment"].attrs.pop("model"))
+    for name in ("segment", "forest"):
         gs.save(maps[name], folder / f"{name}.tif", overwrite=overwrite)
         maps[name].gmrf.plot().savefig(folder / f"{name}.png")
-    maps["lda"][["class_pixels", "users_accuracy"]].to_dataframe().to_csv(folder / "areas.csv")
+    maps["segment"][["class_pixels", "users_accuracy"]].to_dataframe().to_csv(folder / "areas.csv")
 
 
 if __name__ == "__main__":

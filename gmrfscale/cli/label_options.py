@@ -10,6 +10,7 @@ from gmrfscale.cli.run import Outcome
 from gmrfscale.errors import InputError
 
 _USERS, _PRODUCERS = "user's accuracy", "producer's accuracy"
+_ADJUSTED = tuple(f"adjusted_area{end}" for end in ("", "_sd", "_lower", "_upper"))
 _OPTIONS = (
     click.option("--beta", type=float, help="The pull between neighbours. Default: estimated."),
     click.option(
@@ -30,7 +31,7 @@ _OPTIONS = (
     click.option("--loss", metavar="FILE.csv", help="Costs: a row a true class, a column a label."),
     click.option("--sweeps", type=int, metavar="N", help="The length of the chain."),
     click.option("--domain", metavar="FILE", help="A raster, polygons or 'footprint' to label."),
-    click.option("--reference", metavar="FILE", help="Labels to score the map against."),
+    click.option("--reference", metavar="FILE", help="Labels to score the map and correct areas."),
     click.option("--class-column", metavar="NAME", help="The classes of polygons or points."),
     click.option(
         "--probability/--no-probability", default=True, help="Also write each class's probability."
@@ -60,6 +61,7 @@ def _areas(result: Any) -> Any:
 
     pixels = result.class_pixels.values
     column = "area_m2" if result.class_area.attrs.get("units") == "m2" else "area"
+    unit = column.removeprefix("area")
     return pd.DataFrame(
         {
             "class": result.label.attrs["flag_values"],
@@ -67,6 +69,7 @@ def _areas(result: Any) -> Any:
             "pixels": pixels,
             column: result.class_area.values,
             "share": result.class_area.values / result.class_area.values.sum(),
+            **{f"{name}{unit}": result[name].values for name in _ADJUSTED if name in result},
         }
     )
 
@@ -89,6 +92,8 @@ def _method_line(attrs: dict[str, Any]) -> str:
     kernels = [
         f"{n.replace('_', ' ')} {attrs[n]:g}" for n in attrs if "smoothing" in n and attrs[n]
     ]
+    if attrs.get("pooling_radius"):
+        kernels.append(f"pooled over {attrs['pooling_radius']:g} pixels")
     parts = [f"beta {attrs['beta']:.3g}", *kernels, f"{attrs['neighbours']} neighbours"]
     if attrs["sweeps"]:
         parts.append(f"{attrs['sweeps']} sweeps, {attrs['unsettled']:.2%} of pixels unsettled")
@@ -99,16 +104,33 @@ def label_outcome(result: Any, options: dict[str, Any], files: dict[Any, Any]) -
     """Return the map with its summary, its tables and any other `files`."""
     attrs, areas = result.attrs, _areas(result)
     files, lines = files | {options["areas"]: areas}, [_method_line(attrs)]
+    if "classifier" in attrs:
+        lines.insert(0, f"Classifier: {attrs['classifier']}")
+    if "error_rate" in attrs:
+        lines.append(f"Estimated error rate of the given labels: {attrs['error_rate']:.1%}")
+    source = attrs["calibration"]
+    lines.append(
+        f"Confidence: {'not calibrated' if source == 'none' else f'calibrated on {source}'}"
+    )
     if "cross_validated_accuracy" in attrs:
         lines.append(f"Cross-validated accuracy: {attrs['cross_validated_accuracy']:.1%}")
     if "confusion" not in result:
         return Outcome(result, lines + _table_lines(areas), files)
     files[options["confusion"]] = matrix = _confusion(result)
     shown = matrix.set_axis(["reference", *map(str, areas["class"])], axis=1)
-    lines += _table_lines(areas.assign(**{_USERS: result.users_accuracy.values}))
+    estimates = (result[f"adjusted_area{end}"].values for end in ("", "_lower", "_upper"))
+    intervals = [
+        "{:,.0f} ({:,.0f} to {:,.0f})".format(*row) for row in zip(*estimates, strict=True)
+    ]
+    extra = {_USERS: result.users_accuracy.values, "adjusted area (95% interval)": intervals}
+    lines += _table_lines(areas.loc[:, :"share"].assign(**extra))
     lines += ["", *_table_lines(shown.assign(**{_PRODUCERS: result.producers_accuracy.values}))]
     lines.append(
         f"Overall accuracy: {attrs['overall_accuracy']:.2%} of {attrs['reference_pixels']:,} "
         f"pixels, kappa {attrs['kappa']:.3f}"
+    )
+    lines.append(
+        f"Weighted by area: {attrs['adjusted_accuracy']:.2%}, with a standard error of "
+        f"{attrs['adjusted_accuracy_sd']:.2%} if the reference is a random sample"
     )
     return Outcome(result, lines, files)

@@ -11,7 +11,7 @@ from gmrfscale.cli.options import OutputFile, job_command
 from gmrfscale.cli.run import Outcome, Run
 from gmrfscale.errors import InputError
 
-# A classifier of many bands would swamp the output's metadata.
+# A forest, or a classifier of many bands, would swamp the output's metadata.
 _LONGEST_ATTRIBUTE = 1 << 15
 
 
@@ -36,8 +36,15 @@ def _priors(text: str | None) -> Any:
 @click.option("--training", metavar="FILE", help="A label raster, polygons or points.")
 @click.option("--model", metavar="FILE.json", help="A classifier that --save-model wrote.")
 @click.option("--save-model", type=OutputFile(), help="Write the classifier as JSON.")
-@click.option("--discriminant", type=click.Choice(["lda", "qda"]), help="Default: lda.")
-@click.option("--priors", metavar="TEXT", help="training (the default), equal, or such as 3,1,1.")
+@click.option(
+    "--classifier",
+    type=click.Choice(["lda", "qda", "forest"]),
+    help="Default: a cross-validated blend, or lda with --beta.",
+)
+@click.option("--discriminant", type=click.Choice(["lda", "qda"]), help="As --classifier.")
+@click.option(
+    "--priors", metavar="TEXT", help="training, equal, or such as 3,1,1. Default: estimated."
+)
 @click.option(
     "--band-smoothing", type=float, metavar="SD", help="Average the bands over SD pixels."
 )

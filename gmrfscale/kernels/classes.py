@@ -167,19 +167,19 @@ def likeliest(values: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _convolve(layers: Any, taps: Any) -> np.ndarray:
-    _, rows, cols = layers.shape
-    reach, result = taps.size // 2, np.zeros_like(layers)
+def _convolve(images: Any, taps: Any) -> np.ndarray:
+    _, rows, cols = images.shape
+    reach, result = taps.size // 2, np.zeros_like(images)
     padded = np.zeros(cols + 2 * reach, np.float32)
     down = padded[reach:]
-    for layer in range(len(layers)):
+    for number in range(len(images)):
         for row in range(rows):
             down[:] = 0
             for other in range(max(row - reach, 0), min(row + reach + 1, rows)):
-                tap, line = taps[other - row + reach], layers[layer, other]
+                tap, line = taps[other - row + reach], images[number, other]
                 for j in range(cols):
                     down[j] += tap * line[j]
-            out = result[layer, row]
+            out = result[number, row]
             for shift in range(taps.size):
                 tap, shifted = taps[shift], padded[shift:]
                 for j in range(cols):
@@ -192,19 +192,19 @@ def kernel_reach(sd: float) -> int:
     return math.ceil(_TRUNCATION * sd)
 
 
-def smooth(layers: np.ndarray, sd: float) -> np.ndarray:
-    """Convolve single-precision (layers, rows, columns) with a Gaussian, taking 0 outside."""
+def smooth(images: np.ndarray, sd: float) -> np.ndarray:
+    """Convolve single-precision (images, rows, columns) with a Gaussian, taking 0 outside."""
     reach = kernel_reach(sd)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / max(sd, 0.01)) ** 2)
-    return _convolve(np.ascontiguousarray(layers), (taps / taps.sum()).astype(np.float32))
+    return _convolve(np.ascontiguousarray(images), (taps / taps.sum()).astype(np.float32))
 
 
 def normalise(weights: np.ndarray) -> np.ndarray:
     """Make (classes, rows, columns) weights sum to 1, in place. Pixels of zeros stay so."""
     # NumPy's own sum changes its order with the array's shape.
     total = weights[0].copy()
-    for layer in weights[1:]:
-        total += layer
+    for image in weights[1:]:
+        total += image
     total[total == 0] = 1
     weights /= total
     return weights

@@ -5,7 +5,7 @@ import json
 import os
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,6 +33,8 @@ _MODULES = {
 class Model:
     """A frozen dataclass that is checked when it is made."""
 
+    format_versions: ClassVar[tuple[int, ...]] = (FORMAT_VERSION,)
+
     def __init_subclass__(cls) -> None:
         # `dataclass` writes its own repr for every class that does not hold one.
         cls.__repr__ = cls.__dict__.get("__repr__", Model.__repr__)  # type: ignore[method-assign]
@@ -48,6 +50,11 @@ class Model:
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    @property
+    def format_version(self) -> int:
+        """The oldest version of the JSON form that can hold this model."""
+        return FORMAT_VERSION
+
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
@@ -55,7 +62,7 @@ class Model:
     def to_dict(self) -> dict[str, Any]:
         """Return the JSON form as plain Python values."""
         fields = {f.name: _plain(getattr(self, f.name)) for f in dataclasses.fields(self)}
-        return {"model": type(self).__name__, "format_version": FORMAT_VERSION, **fields}
+        return {"model": type(self).__name__, "format_version": self.format_version, **fields}
 
     def to_json(self) -> str:
         """Return the JSON form, which `load_model` and ``--model`` read."""
@@ -89,22 +96,26 @@ def load_model(source: str | os.PathLike[str] | dict[str, Any]) -> Model:
     form = source if isinstance(source, dict) else _parse(source)
     fields = {key: value for key, value in form.items() if key != "provenance"}
     name, version = fields.pop("model", None), fields.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if not isinstance(name, str) or name not in _MODULES:
+        remedy = "" if version == FORMAT_VERSION else " Upgrade gmrfscale."
+        raise InputError(f'"model" must be one of {", ".join(_MODULES)}, not {name!r}.{remedy}')
+    kind = getattr(import_module(f"gmrfscale.models.{_MODULES[name]}"), name)
+    if version not in kind.format_versions:
         raise InputError(
             f"The model has format version {version!r}, and this gmrfscale reads version "
-            f"{FORMAT_VERSION}. Upgrade gmrfscale."
+            f"{' or '.join(map(str, kind.format_versions))}. Upgrade gmrfscale."
         )
-    if not isinstance(name, str) or name not in _MODULES:
-        raise InputError(f'"model" must be one of {", ".join(_MODULES)}, not {name!r}.')
-    kind = getattr(import_module(f"gmrfscale.models.{_MODULES[name]}"), name)
     for key, value in fields.items():
         if isinstance(value, dict) and "model" in value:
             fields[key] = load_model(value)
     try:
-        return kind(**fields)
+        model = kind(**fields)
     except TypeError as error:
         known = ", ".join(field.name for field in dataclasses.fields(kind))
         raise InputError(f"The parameters of {name} are {known}: {error}.") from None
+    if model.format_version != version:
+        raise InputError(f"The {name} is not of format version {version}. Save it again.")
+    return model
 
 
 def as_model(given: object) -> Model:

@@ -1,32 +1,31 @@
-"""Gaussian classes in the space of a scene's bands, and the names that go with them."""
+"""What `segment` fits and saves: the classes' names, a classifier and its spatial settings."""
 
 import colorsys
 import re
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from gmrfscale.errors import InputError, check_choice, check_count, check_number
-from gmrfscale.kernels import classes as kernels
-from gmrfscale.kernels.potts import MAX_BETA, MAX_CLASSES
+from gmrfscale.errors import InputError, check_choice, check_count
+from gmrfscale.kernels.classes import kernel_reach
+from gmrfscale.kernels.potts import MAX_CLASSES
 from gmrfscale.models.base import Model
+from gmrfscale.models.ensemble import Ensemble
+from gmrfscale.models.features import Features, check_spatial, read_features
+from gmrfscale.models.pooling import Pooling
+from gmrfscale.models.predictors import Gaussians
 
-MAX_BANDS = 1024
 MAX_CODE = 2**31 - 2
-MAX_SMOOTHING = 32.0
-# Smaller likelihood ratios count as 0: they would be subnormal numbers, which are slow.
-_LEAST_SCORE = -60
-# In standard deviations. An untagged fill value must not overflow single precision.
-_FURTHEST = 1e6
-
-
-def check_spatial(name: str, value: Any) -> float:
-    """Return beta, or the standard deviation of a kernel, as a number within its limits."""
-    number = check_number(name, value, least=0)
-    if number > (most := MAX_BETA if name == "beta" else MAX_SMOOTHING):
-        raise InputError(f"{name} can be at most {most:g}; it is {number:g}.")
-    return number
+_INPUT_NAMES = {
+    "bands": "bands",
+    "filled": "bands",
+    "local": "local means",
+    "components": "components",
+    "context": "neighbourhoods",
+}
+_GAUSSIAN_KINDS = ("lda", "qda", "mixture")
+_ENSEMBLE_KINDS = ("lda", "qda", "forest", "blend", "estimator")
 
 
 def _colour(number: int) -> str:
@@ -57,97 +56,15 @@ class Legend:
         return len(self.codes)
 
 
-@dataclass(frozen=True, eq=False)
-class Features:
-    """How bands become features: (bands[used] - centre) / scale, smoothed, then projected.
-
-    `components` is (features, used bands), or None to keep them all. With components, missing
-    bands are predicted from the others by their `correlation`.
-    """
-
-    bands: int
-    used: np.ndarray
-    centre: np.ndarray
-    scale: np.ndarray
-    smoothing: float = 0.0
-    components: np.ndarray | None = None
-    correlation: np.ndarray | None = None
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Turn (bands, rows, columns) into single-precision features, NaN where missing."""
-        standard = np.empty((len(self.used), *values.shape[1:]), np.float32)
-        for out, band, centre, scale in zip(
-            standard, self.used, self.centre, self.scale, strict=True
-        ):
-            np.clip((values[band] - centre) / scale, -_FURTHEST, _FURTHEST, out=out)
-            if self.smoothing:
-                _smooth_band(out, self.smoothing)
-        if self.components is None or self.correlation is None:
-            return standard
-        flat, gaps = standard.reshape(len(standard), -1), np.isnan(standard)
-        empty = gaps.all(axis=0)
-        if (partial := (gaps.any(axis=0) & ~empty).ravel()).any():
-            filled = np.ascontiguousarray(flat[:, partial], float)
-            kernels.impute(filled, np.linalg.inv(self.correlation))
-            flat[:, partial] = filled
-        zeros, nothing = np.zeros(len(self.components)), np.empty((0, 0))
-        projected = kernels.scores(
-            flat, self.components, zeros, np.empty((0, 0, 0)), nothing, False
-        )
-        projected[:, empty.ravel()] = np.nan
-        return projected.reshape(-1, *empty.shape)
-
-    def to_bands(self, features: np.ndarray) -> np.ndarray:
-        """Return (n, features) points in the units of the bands, NaN for those not used."""
-        standard = features if self.components is None else features @ self.components
-        points = np.full((len(features), self.bands), np.nan)
-        points[:, self.used] = self.centre + self.scale * standard
-        return points
-
-
-def _smooth_band(band: np.ndarray, sd: float) -> None:
-    present = ~np.isnan(band)
-    total, weight = kernels.smooth(np.stack([np.where(present, band, 0), present]), sd)
-    np.divide(total, weight, out=band, where=present)
-
-
-@dataclass(frozen=True, eq=False)
-class Gaussians:
-    """(classes, features) means, one covariance for all or one each, and the classes' priors."""
-
-    means: np.ndarray
-    covariances: np.ndarray
-    priors: np.ndarray
-
-    def scores(self, features: np.ndarray, *, relative: bool = True) -> np.ndarray:
-        """Return log(prior * density of the features that are present), up to a constant."""
-        flat, gaps = features.reshape(len(features), -1), np.isnan(features)
-        roots = np.linalg.inv(np.linalg.cholesky(self.covariances))
-        precisions = roots.transpose(0, 2, 1) @ roots
-        slopes = (precisions @ self.means[..., None])[..., 0]
-        offsets = np.log(self.priors) + np.linalg.slogdet(roots)[1]
-        offsets -= (slopes * self.means).sum(axis=1) / 2
-        added, empty = np.empty((0, 0)), gaps.all(axis=0)
-        if (partial := (gaps.any(axis=0) & ~empty).ravel()).any():
-            added = np.zeros((len(slopes), flat.shape[1]))
-            incomplete = np.ascontiguousarray(flat[:, partial])
-            added[:, partial] = kernels.gap_scores(incomplete, precisions, slopes)
-        own = np.ascontiguousarray(roots[: len(roots) if len(roots) > 1 else 0])
-        result = kernels.scores(flat, slopes, offsets, own, added, relative)
-        result[:, np.flatnonzero(empty)] = np.log(self.priors / self.priors.max())[:, None]
-        return result.reshape(-1, *empty.shape)
-
-    def weights(self, features: np.ndarray) -> np.ndarray:
-        """Return each class's probability over that of the pixel's likeliest class."""
-        scores = self.scores(features)
-        kept = scores > _LEAST_SCORE
-        np.exp(np.maximum(scores, _LEAST_SCORE, out=scores), out=scores)
-        return np.multiply(scores, kept, out=scores)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Classifier(Model):
-    """What `segment` fitted, with the spatial settings that it chose. See `Features`."""
+    """What `segment` fitted, with the spatial settings that it chose.
+
+    Format version 1 classifies with `gaussians`. Version 2 has an `ensemble` for that, and a
+    `pooling`; its `gaussians` are LDA's, and give the classes' means.
+    """
+
+    format_versions: ClassVar[tuple[int, ...]] = (1, 2)
 
     kind: str
     legend: Legend
@@ -158,18 +75,34 @@ class Classifier(Model):
     neighbours: int = 4
     edges: bool = False
     fit: dict[str, Any] = field(default_factory=dict)
+    ensemble: Ensemble | None = None
+    pooling: Pooling | None = None
 
     def __post_init__(self) -> None:
-        check_choice("kind", self.kind, ("lda", "qda", "mixture"))
+        check_choice("kind", self.kind, _ENSEMBLE_KINDS if self.ensemble else _GAUSSIAN_KINDS)
         check_choice("neighbours", self.neighbours, (4, 8))
         self._set(**{n: check_spatial(n, getattr(self, n)) for n in ("beta", "smoothing")})
         if not isinstance(self.fit, dict) or not isinstance(self.edges, bool):
             raise InputError("The classifier's fit or edges is damaged. Save the classifier again.")
         if not isinstance(self.features, Features):
-            self._set(features=_read_features(**self.features))
-            self._set(legend=Legend(**self.legend))  # type: ignore[arg-type]
-            self._set(gaussians=_read_gaussians(self, **self.gaussians))  # type: ignore[arg-type]
+            try:
+                self._read_parts(vars(self))
+            except KeyError as error:
+                raise InputError(f"The classifier lacks {error}. Save it again.") from None
         check_count("The number of classes", len(self.legend), least=2, most=MAX_CLASSES)
+
+    def _read_parts(self, form: dict[str, Any]) -> None:
+        features, legend = read_features(**form["features"]), Legend(**form["legend"])
+        size = len(features.used if features.components is None else features.components)
+        ensemble, pooling, classes = form["ensemble"], form["pooling"], len(legend)
+        kind = self.kind if ensemble is None else "lda"
+        self._set(
+            features=features,
+            legend=legend,
+            gaussians=Gaussians.from_dict(form["gaussians"], classes, size, kind),
+            ensemble=None if ensemble is None else Ensemble.from_dict(ensemble, classes, size),
+            pooling=None if pooling is None else Pooling.from_dict(pooling, classes),
+        )
 
     def __repr__(self) -> str:
         return (
@@ -178,67 +111,37 @@ class Classifier(Model):
             f"band_smoothing={self.features.smoothing:g})"
         )
 
+    @property
+    def description(self) -> str:
+        """The kind, or the members of a blend with their weights."""
+        members = self.ensemble.members if self.ensemble else ()
+        if len(members) < 2:
+            return members[0].kind if members else self.kind
+        return ", ".join(
+            f"{member.weight:.0%} {member.kind} on {_INPUT_NAMES[member.inputs]}"
+            for member in members
+        )
+
+    @property
+    def format_version(self) -> int:
+        return 1 if self.ensemble is None and self.pooling is None else 2
+
     def to_dict(self) -> dict[str, Any]:
-        parts = {
-            name: {
+        form = {k: v for k, v in super().to_dict().items() if v is not None}
+        for name in ("legend", "features"):
+            form[name] = {
                 key: value.tolist() if isinstance(value, np.ndarray) else value
-                for key, value in vars(getattr(self, name)).items()
+                for key, value in vars(form[name]).items()
             }
-            for name in ("legend", "features", "gaussians")
-        }
-        return super().to_dict() | parts
+        parts = {"gaussians", "ensemble", "pooling"} & form.keys()
+        return form | {name: form[name].to_dict() for name in parts}
 
     @property
     def reach(self) -> int:
-        return kernels.kernel_reach(self.features.smoothing)
+        return kernel_reach(self.features.smoothing) + (self.ensemble.reach if self.ensemble else 0)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Return the classes' weights at each pixel of (bands, rows, columns) values."""
-        return self.gaussians.weights(self.features(values))
-
-
-def _array(name: str, values: Any, *shape: int, positive: bool = False) -> np.ndarray:
-    try:
-        array = np.array(values, float)
-        usable = array.shape == shape and np.isfinite(array).all()
-        if usable and positive:
-            usable = (array > 0).all() if len(shape) == 1 else np.linalg.cholesky(array).any()
-    except (TypeError, ValueError):
-        usable = False
-    if not usable:
-        kind = ("positive " if len(shape) == 1 else "positive definite, ") if positive else ""
-        raise InputError(
-            f"The classifier's {name} must be {kind}finite numbers in the shape {shape}. "
-            "Save the classifier again."
-        )
-    return array
-
-
-def _read_features(
-    bands: Any,
-    used: Any,
-    centre: Any,
-    scale: Any,
-    smoothing: Any,
-    components: Any,
-    correlation: Any,
-) -> Features:
-    bands, size = check_count("bands", bands, most=MAX_BANDS), len(used)
-    used = np.array([check_count("A used band", band, least=0, most=bands - 1) for band in used])
-    if components is not None:
-        components = _array("components", components, len(components), size)
-        correlation = _array("correlation", correlation, size, size, positive=True)
-    centre, scale = _array("centre", centre, size), _array("scale", scale, size, positive=True)
-    smoothing = check_spatial("band_smoothing", smoothing)
-    return Features(bands, used, centre, scale, smoothing, components, correlation)
-
-
-def _read_gaussians(owner: Classifier, means: Any, covariances: Any, priors: Any) -> Gaussians:
-    classes, features = len(owner.legend), owner.features
-    size = len(features.used if features.components is None else features.components)
-    groups = 1 if owner.kind == "lda" else classes
-    return Gaussians(
-        _array("means", means, classes, size),
-        _array("covariances", covariances, groups, size, size, positive=True),
-        _array("priors", priors, classes, positive=True),
-    )
+        if self.ensemble is None:
+            return self.gaussians.weights(self.features(values))
+        return self.ensemble.probabilities(self.features(values), len(self.legend))

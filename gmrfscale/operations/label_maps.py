@@ -11,18 +11,17 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Source
 from gmrfscale.errors import ConvergenceWarning
 from gmrfscale.inference.labels.accuracy import count_pairs, score
-from gmrfscale.inference.labels.field import ClassLikelihood, Image, PottsPosterior
+from gmrfscale.inference.labels.field import ClassLikelihood, Image, Neighbourhood, PottsPosterior
+from gmrfscale.inference.labels.held_out import UNCALIBRATED
 from gmrfscale.inference.labels.labelling import Labelling, infer
-from gmrfscale.inference.labels.patches import Budget, no_data, reproducibly, survey
+from gmrfscale.inference.labels.patches import no_data
 from gmrfscale.inference.labels.settings import Settings
+from gmrfscale.inference.labels.spatial import SpatialStep
 from gmrfscale.inference.labels.truth import Truth
 from gmrfscale.io.raster import Raster
 from gmrfscale.models.classifier import Legend
 from gmrfscale.operations.label_results import as_dataset
-from gmrfscale.solvers.potts import choose_range, fit_beta, smoothed
 
-_PATCH_PIXELS = 1 << 17
-_NEAR, _WIDE = 4, 16
 _MOST_UNSETTLED = {"gibbs": 0.02, "icm": 0.001, "kernel": 0.0}
 
 
@@ -40,48 +39,30 @@ class Mapping:
     named: bool = True
     training: Source | None = None
 
-    def run(self, operation: str, settings: Settings, reference: Truth | None) -> xr.Dataset:
-        """Choose what `settings` leave open, label every tile, and score the map."""
+    def run(
+        self, operation: str, settings: Settings, step: SpatialStep, reference: Truth | None
+    ) -> xr.Dataset:
+        """Label every tile, and score the map."""
         job, image, classes = self.job, self.image, len(self.legend)
         settings.check_loss(classes)
         codes = None if reference is None else job.stage("reference", reference.codes)
-        chosen = job.once("settings", lambda: self._choose(settings))
-        settings = replace(settings, beta=chosen["beta"], smoothing=chosen["smoothing"])
-        warn_unless_settled(chosen["settled"])
-        spatial = chosen["smoothing"], settings.neighbours, chosen["steps"]
-        field = PottsPosterior(image, self.likelihood, classes, *spatial)
+        settings = replace(settings, beta=step.beta, smoothing=step.smoothing)
+        warn_unless_settled(step.settled)
+        spatial = step.smoothing, Neighbourhood(settings.neighbours, image.guide, step.steps)
+        field = PottsPosterior(image, self.likelihood, classes, *spatial, step.pooling)
         labelling = infer(job, self.raster.grid, field, settings, self.tile)
         if not labelling.pixels.any():
             raise no_data(image)
         result = as_dataset(job, self.raster, labelling, self.legend, self.dim)
         result.attrs |= self._announce(operation, settings, labelling)
+        result.attrs |= {"calibration": UNCALIBRATED} | (step.report or {})
+        if step.pooling is not None:
+            result.attrs["pooling_radius"] = step.pooling.radius
         if reference is None or codes is None:
             return result
         pairs = count_pairs(job, labelling.arrays["label"], reference, codes, self.training)
-        scores = score(pairs, reference, self.legend, self.dim or "class", named=self.named)
+        scores = score(pairs, reference, self.legend, result.class_area, named=self.named)
         return result.assign(scores.data_vars).assign_attrs(scores.attrs)
-
-    def _choose(self, settings: Settings) -> dict[str, Any]:
-        beta, smoothing, kernel = settings.beta, settings.smoothing, settings.method == "kernel"
-        chosen = {"beta": beta or 0.0, "smoothing": smoothing or 0.0, "settled": True}
-        unknown = (smoothing if kernel else beta) is None
-        if not unknown and self.image.guide is None:
-            return chosen | {"steps": None}
-        depth = max(self.image.layers, len(self.legend))
-        margin = _WIDE if kernel or smoothing else _NEAR
-        patches = survey(self.job, self.image, Budget.of(_PATCH_PIXELS, margin, depth))[0]
-        with reproducibly():
-            weights, lattice = (
-                patches.weights(self.likelihood),
-                patches.lattice(settings.neighbours),
-            )
-            if unknown and kernel:
-                found = choose_range(weights, patches.core, lattice, beta)
-                chosen["smoothing"], chosen["beta"] = found
-            elif unknown:
-                blurred = smoothed(weights, smoothing or 0.0)
-                chosen["beta"], chosen["settled"] = fit_beta(blurred, patches.core, lattice)
-        return chosen | {"steps": patches.steps}
 
     def _announce(self, operation: str, settings: Settings, found: Labelling) -> dict[str, Any]:
         converged = found.unsettled <= _MOST_UNSETTLED[settings.method]

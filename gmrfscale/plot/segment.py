@@ -31,7 +31,8 @@ def draw(result: xr.Dataset) -> Figure:
     show(axes[0], indices, extent, title, bar=None, **style)
     if "confidence" in result:
         confidence = thin(result.confidence)[0]
-        show(axes[1], confidence, extent, "Confidence", cmap="magma", vmin=1 / len(codes), vmax=1)
+        title = "Confidence" + " (not calibrated)" * (result.attrs.get("calibration") == "none")
+        show(axes[1], confidence, extent, title, cmap="magma", vmin=1 / len(codes), vmax=1)
     # A GeoTIFF does not keep the areas.
     areas = np.asarray(result.get("class_area", [np.sum(labels == code) for code in codes]))
     names, shares = json.loads(attrs["class_names"]), areas / areas.sum()

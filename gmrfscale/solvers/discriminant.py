@@ -3,7 +3,7 @@
 import numpy as np
 
 from gmrfscale.kernels.classes import impute
-from gmrfscale.models.classifier import Gaussians
+from gmrfscale.models.predictors import Gaussians
 
 # Features have unit variance over all classes. This keeps a noiseless class from being singular.
 RIDGE = 1e-6

@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from gmrfscale.errors import InputError
 from gmrfscale.kernels.classes import smooth
-from gmrfscale.models.classifier import Gaussians
+from gmrfscale.models.predictors import Gaussians
 from gmrfscale.solvers.discriminant import RIDGE, complete
 from gmrfscale.solvers.potts import MAX_ROUNDS, HiddenPotts, Lattice
 

@@ -15,6 +15,8 @@ from gmrfscale.kernels.random import stream
 STRONGEST_PULL = 10.0
 RANGES = (0.0, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0, 1.2, 1.5, 1.8, 2.2, 2.7, 3.3, 4.0, 5.0, 6.5, 8.0)
 MAX_ROUNDS = 120
+# Pooled evidence is smooth already, so its chain starts near equilibrium.
+SHORT_CHAIN = 32
 _SWEEPS_A_ROUND = 3
 _PSEUDO_LIKELIHOOD_TERMS = 1 << 18
 _SPAN = 6
@@ -81,6 +83,12 @@ class Lattice:
     def bonds(self, beta: float) -> float | np.ndarray:
         """Return the bonds as `PottsChain` takes them."""
         return beta if self.strengths is None else np.exp(np.float32(beta) * self.strengths)
+
+    def part(self, slices: tuple[slice, slice]) -> "Lattice":
+        """Return the lattice of these rows and columns."""
+        if self.strengths is None:
+            return self
+        return Lattice(self.neighbours, self.strengths[:, *slices])
 
     def votes(self, labels: np.ndarray, classes: int, sites: np.ndarray) -> np.ndarray:
         """Return the (classes, sites) strength of each class among the sites' neighbours."""
@@ -187,6 +195,17 @@ def fit_beta(weights: np.ndarray, core: np.ndarray, lattice: Lattice) -> tuple[f
     while not fit.settled and len(fit.history) < MAX_ROUNDS:
         fit.advance(weights)
     return fit.estimate, fit.settled
+
+
+def marginals(weights: np.ndarray, lattice: Lattice, beta: float, method: str) -> np.ndarray:
+    """Return the probabilities that a method gives after `SHORT_CHAIN` sweeps."""
+    if not beta or method == "kernel":
+        return normalise(weights.copy())
+    chain = PottsChain(per_pixel(weights), weights, lattice.bonds(beta), lattice.neighbours)
+    key = None if method == "icm" else stream(0, "tune")
+    start = SHORT_CHAIN - 1 if method == "icm" else SHORT_CHAIN // 4
+    chain.sweep(key, range(start))
+    return normalise(chain.accumulate(key, range(start, SHORT_CHAIN)))
 
 
 def choose_range(

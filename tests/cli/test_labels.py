@@ -64,6 +64,27 @@ def test_side_files_and_a_saved_classifier():
     np.testing.assert_array_equal(gs.open_raster("next.zarr", variable="label"), labels)
 
 
+def test_a_forest_and_adjusted_areas():
+    options = "--classifier forest --reference truth.tif --areas areas.csv"
+    outcome = run(f"segment scene.tif map.tif --training training.tif {options}")
+    assert "% forest on bands" in outcome.stdout and "calibrated on held-out" in outcome.stdout
+    areas = pd.read_csv("areas.csv")
+    true = 100 * np.bincount(TRUTH[4:].ravel())
+    assert (areas.adjusted_area_lower_m2 < true).all() and (
+        true < areas.adjusted_area_upper_m2
+    ).all()
+
+
+def test_a_label_map_keeps_its_names_and_says_that_it_is_not_calibrated():
+    assert run("segment scene.tif rough.tif --training training.tif --beta 0").exit_code == 0
+    outcome = run("regularize rough.tif map.tif --variable label")
+    assert "error rate" in outcome.stdout and "not calibrated" in outcome.stdout
+    rough, smooth = (gs.open_raster(f"{name}.tif") for name in ("rough", "map"))
+    assert json.loads(smooth.attrs["class_names"]) == NAMES and smooth[:4].isnull().all()
+    assert np.mean(smooth.values == TRUTH) > np.mean(rough.values == TRUTH) + 0.05
+    assert "held-out" in run("regularize rough.tif more.tif --training training.tif").stdout
+
+
 def test_a_loss_file(tmp_path):
     (tmp_path / "loss.csv").write_text("0,1,1\n0,0,1\n0,1,0\n")
     assert run("segment scene.tif map.tif --classes 3 --loss loss.csv --sweeps 16").exit_code == 0

@@ -5,7 +5,7 @@ from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
 from gmrfscale.kernels.classes import impute, smooth
-from gmrfscale.models.classifier import Gaussians
+from gmrfscale.models.predictors import Gaussians
 
 
 def covariances(random, count, size):

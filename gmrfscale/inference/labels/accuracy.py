@@ -14,6 +14,7 @@ from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.inference.labels.truth import Truth, check_class_count, read_codes
 from gmrfscale.kernels.ballots import NODATA
 from gmrfscale.models.classifier import Legend
+from gmrfscale.solvers.stratified import adjust_areas
 from gmrfscale.windows import Index
 
 
@@ -57,10 +58,8 @@ def count_pairs(
     return tested or trained
 
 
-def _partners(truth: Truth, known: Legend, legend: Legend, matrix: np.ndarray, named: bool) -> dict:
-    """Return the map's class for each reference class that has one, both as indices."""
-    if not named:
-        return dict(zip(*linear_sum_assignment(matrix, maximize=True), strict=True))
+def match_classes(truth: Truth, known: Legend, legend: Legend) -> dict[int, int]:
+    """Return the map's class for each of the `known` classes that has one, both as indices."""
     by_name = not truth.coded or (truth.names and set(known.names) <= set(legend.names))
     ours, theirs = (legend.names, known.names) if by_name else (legend.codes, known.codes)
     partners = {row: ours.index(key) for row, key in enumerate(theirs) if key in ours}
@@ -73,13 +72,23 @@ def _partners(truth: Truth, known: Legend, legend: Legend, matrix: np.ndarray, n
 
 
 def score(
-    pairs: Counter[tuple[int, int]], truth: Truth, legend: Legend, dim: str, *, named: bool
+    pairs: Counter[tuple[int, int]],
+    truth: Truth,
+    legend: Legend,
+    areas: xr.DataArray,
+    *,
+    named: bool,
 ) -> xr.Dataset:
-    """Return the confusion matrix and the accuracies. Clusters, which are not `named`, are matched
-    one to one with the reference's classes."""
+    """Return the confusion matrix, the accuracies, and the mapped `areas` corrected by them.
+
+    Clusters, which are not `named`, are matched one to one with the reference's classes.
+    """
     known = truth.legend(sorted({code for code, _ in pairs}))
     matrix = np.array([[pairs[code, k] for k in range(len(legend))] for code in known.codes])
-    partners = _partners(truth, known, legend, matrix, named)
+    if named:
+        partners = match_classes(truth, known, legend)
+    else:
+        partners = dict(zip(*linear_sum_assignment(matrix, maximize=True), strict=True))
     hits, names = np.zeros(matrix.shape), list(known.names)
     for row, column in partners.items():
         hits[row, column] = 1
@@ -87,8 +96,19 @@ def score(
     right, rows, columns = hits * matrix, matrix.sum(axis=1), matrix.sum(axis=0)
     accuracy, chance = right.sum() / rows.sum(), rows @ hits @ columns / float(rows.sum()) ** 2
     users = np.where(columns > 0, right.sum(axis=0) / np.maximum(columns, 1), np.nan)
+    dim, adjusted = areas.dims[0], adjust_areas(matrix, hits, areas.values)
+    described = {
+        "adjusted_area": (adjusted.areas, "area corrected by the reference sample"),
+        "adjusted_area_sd": (adjusted.sd, "standard error of the corrected area"),
+        "adjusted_area_lower": (adjusted.lower, "lower end of the 95% confidence interval"),
+        "adjusted_area_upper": (adjusted.upper, "upper end of the 95% confidence interval"),
+    }
     return xr.Dataset(
         {
+            **{
+                name: (dim, values, areas.attrs | {"long_name": text})
+                for name, (values, text) in described.items()
+            },
             "confusion": (("reference", dim), matrix, {"long_name": "pixels"}),
             "producers_accuracy": ("reference", right.sum(axis=1) / rows),
             "users_accuracy": (dim, users),
@@ -98,5 +118,7 @@ def score(
             "overall_accuracy": float(accuracy),
             "kappa": float((accuracy - chance) / (1 - chance)) if chance < 1 else 1.0,
             "reference_pixels": int(rows.sum()),
+            "adjusted_accuracy": adjusted.accuracy,
+            "adjusted_accuracy_sd": adjusted.accuracy_sd,
         },
     )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.planning import choose_plan
+from gmrfscale.engine.sources import StoredArray
 from gmrfscale.inference.labels.areas import row_weights
 from gmrfscale.inference.labels.field import PottsPosterior
 from gmrfscale.inference.labels.settings import Settings
@@ -18,10 +20,15 @@ from gmrfscale.kernels.ballots import NODATA
 from gmrfscale.kernels.classes import kernel_reach, likeliest, normalise
 from gmrfscale.kernels.potts import PottsChain, halo
 from gmrfscale.kernels.random import stream
+from gmrfscale.models.features import CONTEXT_REACH, context_size
+from gmrfscale.models.pooling import WIDEST_REACH
+from gmrfscale.solvers.forest import COMPONENTS
 from gmrfscale.solvers.potts import per_pixel
 from gmrfscale.tiled.chains import Arrays, Chain, Schedule
-from gmrfscale.windows import Tiling, Window
+from gmrfscale.windows import Index, Tiling, Window
 
+# For a plan that is made before the classes have been counted.
+ASSUMED_CLASSES = 8
 _DEFAULT_TILE = 1024
 _DEFAULT_TASK_BYTES = 512 << 20
 _ASSUMED_SMOOTHING = 8
@@ -35,30 +42,48 @@ def _schedule(grid: Grid, tile: int) -> Schedule:
 
 
 def plan_tiles(
-    job: Job, raster: Raster, classes: int, settings: Settings, tile: int | None, *, edges: bool
+    job: Job,
+    raster: Raster,
+    classes: int,
+    settings: Settings,
+    tile: int | None,
+    *,
+    edges: bool,
+    pooled: bool = False,
+    ensemble: bool = False,
 ) -> int:
-    """Return the tile size, refusing one that does not fit in memory."""
-    grid, bands, layer = raster.grid, len(raster.values), 4 * classes
-    sweeps, pixels = settings.count_sweeps(grid.shape), math.prod(grid.shape)
-    pixel_bytes = bands * raster.values.dtype.itemsize
+    """Return the tile size, refusing one that does not fit in memory.
+
+    `pooled` and `ensemble` say whether the likelihood may turn out to have those parts.
+    """
+    grid, bands, by_class = raster.grid, len(raster.values), 4 * classes
+    sweeps, pixels = settings.count_sweeps(grid.shape, pooled=False), math.prod(grid.shape)
+    pixel_bytes, stored = bands * raster.values.dtype.itemsize, pooled or ensemble
+    context = 8 * context_size(min(bands, COMPONENTS)) + 12 * bands if ensemble else 0
+    pooling = 3 * by_class + 2 * pixel_bytes * edges if pooled else 0
 
     def plan_for(size: int) -> Plan:
         schedule = _schedule(grid, size)
         tiling, passes = schedule.tiling, max(1, -(-sweeps // schedule.sweeps))
-        reach = halo(min(sweeps, schedule.sweeps), grid.shape[1] if grid.wraps else None)
-        reach += kernel_reach(settings.smoothing or _ASSUMED_SMOOTHING)
-        rows, cols = (min(tiling.size, length) + 2 * reach for length in grid.shape)
-        window = min(rows, grid.shape[0]) * (cols if grid.wraps else min(cols, grid.shape[1]))
+
+        def window_pixels(reach: int) -> int:
+            rows, cols = (min(tiling.size, length) + 2 * reach for length in grid.shape)
+            return min(rows, grid.shape[0]) * (cols if grid.wraps else min(cols, grid.shape[1]))
+
+        chain = halo(min(sweeps, schedule.sweeps), grid.shape[1] if grid.wraps else None)
+        blur = kernel_reach(settings.smoothing or _ASSUMED_SMOOTHING)
+        window = window_pixels(chain + blur)
+        scored = window_pixels(blur + WIDEST_REACH + CONTEXT_REACH) if stored else window
         core = math.prod(min(tiling.size, length) for length in grid.shape)
-        scoring = window * (pixel_bytes + 6 * bands + 3 * layer + 16)
-        sweeping = window * (2 * layer + 6 * settings.neighbours * edges + 16)
+        scoring = scored * (pixel_bytes + 6 * bands + 3 * by_class + 16 + max(context, pooling))
+        sweeping = window * (2 * by_class + 6 * settings.neighbours * edges + 16)
         # Sums that are carried between passes are held in the chain's layout as well.
-        sums = layer * (2 * core if passes == 1 else 3 * core + 2 * window)
+        sums = by_class * (2 * core if passes == 1 else 3 * core + 2 * window)
         task = max(scoring, sweeping + sums)
-        kept = pixel_bytes + 5 + layer * settings.probability + (passes > 1) * 4 * (layer + 1)
-        return Plan(
-            size, len(tiling), 1, passes + 4, (passes + 4) * len(tiling), task, kept * pixels
-        )
+        kept = pixel_bytes + 5 + by_class * (settings.probability + stored)
+        kept += (passes > 1) * 4 * (by_class + 1)
+        passes += 4 + 4 * stored
+        return Plan(size, len(tiling), 1, passes, passes * len(tiling), task, kept * pixels)
 
     default = _DEFAULT_TILE
     while default > 128 and plan_for(default).task_bytes > _DEFAULT_TASK_BYTES:
@@ -127,9 +152,10 @@ class _LabelSweeper:
         window = image.around(core, halo(len(sweeps), image.shape[1] if image.wrap else None))
         weights = field.weights(window)
         labels = before["label"].read(window) if before else per_pixel(weights)
-        bonds = field.lattice(window).bonds(self.settings.beta or 0.0)
+        lattice = field.neighbourhood.lattice(window)
+        bonds = lattice.bonds(self.settings.beta or 0.0)
         place = window.pixels(image.shape[1]), core.within(window)
-        return PottsChain(labels, weights, bonds, field.neighbours, *place, sweeps.stop)
+        return PottsChain(labels, weights, bonds, lattice.neighbours, *place, sweeps.stop)
 
     def _sweep(self, before: Arrays, core: Window, sweeps: range) -> dict[str, np.ndarray]:
         chain, first, last = self._chain(before, core, sweeps), sweeps.start, sweeps.stop
@@ -154,6 +180,8 @@ class _LabelSweeper:
         return self._decide(normalise(late)), int(np.count_nonzero(moved))
 
     def _decide(self, probability: np.ndarray) -> dict[str, np.ndarray]:
+        if (pooling := self.field.pooling) is not None and pooling.exponent != 1:
+            normalise(np.power(probability, np.float32(pooling.exponent), out=probability))
         labels, confidence = likeliest(probability)
         outside = confidence == 0
         if (loss := self.settings.loss) is not None:
@@ -172,13 +200,25 @@ class _LabelSweeper:
         return np.r_[by_row.sum(axis=0), row_weights(self.grid, core.top, core.bottom) @ by_row]
 
 
+def _store_weights(field: PottsPosterior, target: StoredArray, index: Index) -> None:
+    target.write(index, field.weights(target.tiling.window(index)))
+
+
 def infer(job: Job, grid: Grid, field: PottsPosterior, settings: Settings, tile: int) -> Labelling:
     """Run the passes, and leave `label`, `confidence` and `probability` in the scratch store."""
-    total = settings.count_sweeps(grid.shape)
+    total = settings.count_sweeps(grid.shape, pooled=field.pooling is not None)
+    schedule = _schedule(grid, tile)
+    costly = field.pooling or getattr(field.likelihood, "ensemble", None)
+    if total and costly:
+        # Otherwise every pass would compute them again, over the sweeps' halo too.
+        stored = job.array("weights", schedule.tiling, np.float32, (field.classes,))
+        job.map("weights", partial(_store_weights, field, stored), schedule.tiling.indices())
+        field = replace(field, stored=stored)
     # Tasks need the areas of pixels, but not their coordinates.
     sweeper = _LabelSweeper(field, settings, replace(grid, coords={}), total)
-    chain = Chain(job, sweeper, _schedule(grid, tile))
+    chain = Chain(job, sweeper, schedule)
     chain.run_to(max(total, 1))
+    job.discard("weights")
     names = ("label", "confidence", "probability")[: 2 + bool(settings.probability)]
     pixels, weighted = chain.count[1:].reshape(2, -1)
     unsettled = chain.count[0] / max(pixels.sum(), 1)

@@ -17,6 +17,7 @@ from gmrfscale.solvers.potts import Lattice, edge_strengths, typical_steps
 from gmrfscale.windows import Index, Tiling, Window
 
 CELL = 16
+_POINTS, _POINT_CELLS = 3000, 128
 _MOST_VALUES = 1 << 23
 _BLOCK_VALUES = 1 << 22
 
@@ -31,7 +32,7 @@ def reproducibly() -> Iterator[None]:
 def blocks(image: Image) -> Tiling:
     """Return the blocks over which statistics are gathered, whatever the tile size."""
     size = 1024
-    while size > 64 and size * size * image.layers > _BLOCK_VALUES:
+    while size > 64 and size * size * image.slices > _BLOCK_VALUES:
         size //= 2
     return Tiling(image.shape, size)
 
@@ -73,6 +74,7 @@ class Patches:
     core: np.ndarray
     places: np.ndarray
     guide: np.ndarray | None
+    whole: bool
 
     @cached_property
     def steps(self) -> np.ndarray | None:
@@ -82,6 +84,14 @@ class Patches:
         if self.guide is None or self.steps is None:
             return Lattice(neighbours)
         return Lattice(neighbours, edge_strengths(self.guide, self.steps, neighbours))
+
+    def points(self) -> np.ndarray:
+        """Return the rows and columns of a sample of the core, which lies in few cells."""
+        places, random = self.places[:, self.core].T, np.random.default_rng(0)
+        if not self.whole:
+            cell = np.unique(places // CELL, axis=0, return_inverse=True)[1].ravel()
+            places = places[random.permutation(cell.max() + 1)[cell] < _POINT_CELLS]
+        return places[np.sort(random.permutation(len(places))[:_POINTS])]
 
     def weights(self, likelihood: ClassLikelihood) -> np.ndarray:
         """Return the weights of the pixels that have data, and 0 for the others."""
@@ -115,7 +125,7 @@ def read_patches(job: Job, image: Image, corners: np.ndarray, budget: Budget) ->
     guide = None if image.guide is None else join([part[1] for part in parts], np.nan)
     places = join([np.mgrid[window.slices] for window in windows], -1)
     inside = ~np.isnan(values).all(axis=0)
-    return Patches(values, inside, join(cores, False)[0] & inside, places, guide)
+    return Patches(values, inside, join(cores, False)[0] & inside, places, guide, cells == [whole])
 
 
 def _moments(values: np.ndarray) -> list[np.ndarray]:
@@ -143,7 +153,7 @@ def _merge_moments(first: list[np.ndarray], second: list[np.ndarray]) -> list[np
     return [counts, means, first[2] + second[2] + first[0] * share * step * step.T]
 
 
-def _survey_block(image: Image, cells: int, moments: bool, index: Index) -> list[Any]:
+def _sample_block(image: Image, cells: int, moments: bool, index: Index) -> list[Any]:
     window = blocks(image).window(index)
     values = image.read(window)[0]
     seen = ~np.isnan(values).all(axis=0)
@@ -154,7 +164,7 @@ def _survey_block(image: Image, cells: int, moments: bool, index: Index) -> list
     return [lowest(np.column_stack([lots, corners]), cells), _moments(values) if moments else None]
 
 
-def survey(
+def sample_patches(
     job: Job, image: Image, budget: Budget, *, moments: bool = False
 ) -> tuple[Patches, list[np.ndarray]]:
     """Sample the cells that have data, and if asked stream the bands' moments (see `_moments`)."""
@@ -163,8 +173,8 @@ def survey(
         cells = lowest(np.vstack([first[0], second[0]]), budget.cells)
         return [cells, _merge_moments(first[1], second[1]) if moments else None]
 
-    task = partial(_survey_block, image, budget.cells, moments)
-    cells, found = job.fold("survey", task, blocks(image).indices(), merge)
+    task = partial(_sample_block, image, budget.cells, moments)
+    cells, found = job.fold("sample", task, blocks(image).indices(), merge)
     if not len(cells):
         raise no_data(image)
     return read_patches(job, image, cells[:, 1:], budget), found

@@ -3,15 +3,22 @@
 import json
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gmrfscale.engine.job import Job
 from gmrfscale.errors import InputError
+from gmrfscale.inference.labels.field import ClassLikelihood, Image
+from gmrfscale.inference.labels.patches import blocks, no_data
+from gmrfscale.inference.labels.truth import named_codes
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.kernels.potts import MAX_CLASSES
 from gmrfscale.models.classifier import MAX_CODE, Legend
+from gmrfscale.solvers.label_noise import error_floor
+from gmrfscale.windows import Index
 
 LEGEND_ATTR = "class_legend"
 # Smaller ratios would become subnormal numbers, which are slow.
@@ -49,20 +56,71 @@ class Probabilities:
         return np.multiply(weights, weights > _LEAST_RATIO, out=weights)
 
 
-def read_probabilities(given: Any) -> tuple[Raster, Legend]:
-    """Return the raster, with a layer a class, and the classes that its coordinate names."""
-    if isinstance(given, xr.Dataset) and "probability" in given:
-        given = given["probability"]
+@dataclass(frozen=True)
+class LabelMap:
+    """One slice of class codes, as 0/1 votes."""
+
+    codes: tuple[int, ...]
+    reach: int = 0
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        hits = values == np.array(self.codes)[:, None, None]
+        return (hits | np.isnan(values)).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class NoisyLabels:
+    """0/1 votes that are wrong at `error_rate`, and then any other class with equal chance."""
+
+    votes: ClassLikelihood
+    error_rate: float
+    reach: int = 0
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        votes = self.votes(values)
+        return np.maximum(votes, np.float32(error_floor(self.error_rate, len(votes))), out=votes)
+
+
+def is_hard(values: np.ndarray) -> bool:
+    """Return whether each of (classes, n) pixels gives one class the same value, and the rest 0."""
+    positive = values > 0
+    return bool((positive.sum(axis=0) == 1).all()) and len(np.unique(values[positive])) < 2
+
+
+def _block_codes(image: Image, index: Index) -> np.ndarray:
+    values = image.read(blocks(image).window(index))[0]
+    return np.unique(values[~np.isnan(values)])[: MAX_CLASSES + 1]
+
+
+def label_map_legend(job: Job, image: Image, raster: Raster) -> Legend:
+    """Find the classes of a raster with one band, refusing one that is not a label map."""
+    codes = np.empty(0)
+    for found in job.stream("classes", partial(_block_codes, image), blocks(image).indices()):
+        codes = np.union1d(codes, found)
+        if len(codes) > MAX_CLASSES or (codes % 1).any() or (np.abs(codes) > MAX_CODE).any():
+            break
+    else:
+        if not codes.size:
+            raise no_data(image)
+        if codes.size > 1:
+            return named_codes("The label map", None, raster).legend(codes.astype(int).tolist())
+    raise InputError(
+        f"The raster has one band, so it must be a label map of 2 to {MAX_CLASSES} whole-number "
+        "codes. For probabilities, give a band for each class: with two classes, 1 - p and p."
+    )
+
+
+def read_probabilities(given: Any) -> tuple[Raster, Legend | None]:
+    """Return the raster, and the classes that its coordinate names; None if it has one band."""
+    if isinstance(given, xr.Dataset) and ("probability" in given or "label" in given):
+        given = given["probability" if "probability" in given else "label"]
     elif isinstance(given, np.ndarray) and given.ndim == 3 and _classes_come_last(given):
         given = xr.DataArray(given, dims=("y", "x", "band"))
     raster = as_raster(given)
     sizes = dict(zip(raster.slice_dims, raster.slice_shape, strict=True))
     dims = [dim for dim, length in sizes.items() if length > 1]
     if not dims:
-        raise InputError(
-            "The probabilities have one layer. Give one for each class: for two classes, stack "
-            "1 - p and p; for a map of labels, give each pixel's own class the largest share."
-        )
+        return raster, None
     if len(dims) > 1 or len(raster.values) > MAX_CLASSES:
         raise InputError(
             f"Besides rows and columns, the probabilities must have one dimension, of 2 to "

@@ -9,7 +9,8 @@ import numpy as np
 from gmrfscale.errors import InputError, check_choice, check_count
 from gmrfscale.io.paths import is_path
 from gmrfscale.io.read import read_matrix
-from gmrfscale.models.classifier import check_spatial
+from gmrfscale.models.features import check_spatial
+from gmrfscale.solvers.potts import SHORT_CHAIN
 
 METHODS = ("gibbs", "icm", "kernel")
 MAX_SWEEPS = 1_000_000
@@ -47,9 +48,11 @@ class Settings:
         if self.loss is not None:
             object.__setattr__(self, "loss", _read_loss(self.loss))
 
-    def count_sweeps(self, shape: tuple[int, int]) -> int:
+    def count_sweeps(self, shape: tuple[int, int], *, pooled: bool) -> int:
         if self.method == "kernel" or self.beta == 0:
             return 0
+        if pooled and self.sweeps is None:
+            return SHORT_CHAIN
         if self.sweeps is not None or self.method == "icm":
             return int(self.sweeps or _ICM_SWEEPS)
         return min(max(_CHEAP_UPDATES // math.prod(shape), _FEWEST_SWEEPS), _MOST_SWEEPS)

@@ -12,7 +12,7 @@ from gmrfscale.engine.sources import Source
 from gmrfscale.errors import InputError
 from gmrfscale.io.align import align
 from gmrfscale.io.grid import Grid
-from gmrfscale.io.raster import as_raster
+from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.io.vectors import burn, is_vector, read_vectors
 from gmrfscale.kernels.potts import MAX_CLASSES
 from gmrfscale.models.classifier import MAX_CODE, Legend
@@ -73,6 +73,11 @@ def read_truth(given: Any, grid: Grid, column: str | None, what: str) -> Truth:
     if len(raster.values) != 1:
         raise InputError(f"{what} has {len(raster.values)} bands. Give one band of class codes.")
     codes = align(given if isinstance(given, np.ndarray) else raster, grid, what=what)[0]
+    return named_codes(what, codes, raster)
+
+
+def named_codes(what: str, codes: Any, raster: Raster) -> Truth:
+    """Return the codes with the names and colours that a raster's attributes give them."""
     attrs = dict(raster.attrs)
     if "class_names" not in attrs and "flag_meanings" in attrs:
         attrs["class_names"] = str(attrs["flag_meanings"]).split()

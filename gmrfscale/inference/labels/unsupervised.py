@@ -5,9 +5,11 @@ import numpy as np
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import InputError
 from gmrfscale.inference.labels.field import Image
-from gmrfscale.inference.labels.patches import Budget, reproducibly, survey
+from gmrfscale.inference.labels.patches import Budget, reproducibly, sample_patches
 from gmrfscale.inference.labels.settings import Settings
-from gmrfscale.models.classifier import Classifier, Features, Gaussians, Legend
+from gmrfscale.models.classifier import Classifier, Legend
+from gmrfscale.models.features import Features
+from gmrfscale.models.predictors import Gaussians
 from gmrfscale.solvers.mixture import fit_mixture
 
 # With up to this many bands nothing is projected, and missing bands are integrated out exactly.
@@ -43,8 +45,8 @@ def _darkest_first(gaussians: Gaussians, features: Features) -> Gaussians:
 
 def discover(job: Job, image: Image, classes: int, settings: Settings) -> Classifier:
     """Find one set of classes for the whole raster, numbered from the darkest."""
-    budget = Budget.of(_PATCH_PIXELS, _MARGIN, max(image.layers, classes))
-    patches, moments = survey(job, image, budget, moments=True)
+    budget = Budget.of(_PATCH_PIXELS, _MARGIN, max(image.slices, classes))
+    patches, moments = sample_patches(job, image, budget, moments=True)
     beta = None if settings.method == "kernel" else settings.beta
     with reproducibly():
         features, lattice = principal_features(*moments), patches.lattice(settings.neighbours)

@@ -3,14 +3,19 @@ from click.testing import CliRunner
 
 import gmrfscale as gs
 from workflows import land_cover
-from workflows.benchmarks import majority, potts
+from workflows.benchmarks import labels, potts
 
 
-def test_the_defaults_keep_up_with_majority_filters(data):
-    for name, split, *case in majority.cases(data):
-        *rivals, ours = majority.accuracies(*case)
-        assert ours >= max(rivals) - 0.5, (name, split)
-        assert name != "Indian Pines" or ours >= 85
+@pytest.mark.parametrize(
+    ("name", "split", "least"),
+    [("Indian Pines", "training.tif", 93), ("Carolina", "training_patches.tif", 65)],
+)
+def test_the_defaults_on_public_scenes(data, name, split, least):
+    case = next(case for case in labels.cases(data, name, []) if case.split == split)
+    result = gs.segment(case.scene, training=case.training)
+    assert case.accuracy(result.label.values) >= least
+    right = (result.label.values == case.labels)[case.test]
+    assert labels.calibration_error(result.confidence.values[case.test], right) < 0.07
 
 
 def test_the_land_cover_workflow(tmp_path):
@@ -18,8 +23,8 @@ def test_the_land_cover_workflow(tmp_path):
     outcome = CliRunner().invoke(land_cover.main, [str(tmp_path)])
     assert outcome.exit_code == 0, outcome.output
     scores = {line.split()[0]: float(line.split()[1][:-1]) for line in outcome.stdout.splitlines()}
-    assert all(scores[name] > scores[f"{name}-per-pixel"] + 10 for name in ("lda", "forest"))
-    assert "windrowed hay" in gs.open_raster(tmp_path / "lda.tif").attrs["class_names"]
+    assert all(scores[name] > scores[f"{name}-per-pixel"] + 10 for name in ("segment", "forest"))
+    assert "windrowed hay" in gs.open_raster(tmp_path / "segment.tif").attrs["class_names"]
     assert "not empty" in CliRunner().invoke(land_cover.main, [str(tmp_path)]).output
 
 

@@ -34,10 +34,11 @@ def with_gaps(raster, share=0.2):
         {"classes": 3, "method": "icm", "neighbours": 8, "edges": True},
         {"classes": 3, "method": "kernel"},
         {"training": TRAINING, "discriminant": "qda", "neighbours": 8, "reference": TRUTH},
+        {"training": TRAINING, "sweeps": 12},
     ],
 )
 def test_tiles_chunks_and_threads_change_no_bit(options):
-    options = options | ({} if "method" in options else {"sweeps": 70})
+    options = ({} if "method" in options else {"sweeps": 70}) | options
     raster = with_gaps(SCENE)
     whole = gs.segment(raster, **options)
     with dask.config.set(scheduler="synchronous"):
@@ -52,7 +53,10 @@ def test_workers_change_no_bit_of_a_raster_that_is_sampled():
 
     truth = patches((300, 1100), 3)
     raster = scene(truth, bands=2)[0].astype("float32")
-    calls = [{"classes": 3}, {"training": sparse_labels(truth, 0.002)}]
+    calls = [
+        {"classes": 3},
+        {"training": np.where(np.arange(1100) < 300, sparse_labels(truth, 0.001), -1)},
+    ]
     alone = [gs.segment(raster, sweeps=16, **options) for options in calls]
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with Client(n_workers=2, **settings):
@@ -81,14 +85,14 @@ def test_streamed_moments_are_those_of_the_pairs_of_bands():
 
     from gmrfscale.engine.sources import ArraySource
     from gmrfscale.inference.labels.field import Image
-    from gmrfscale.inference.labels.patches import Budget, survey
+    from gmrfscale.inference.labels.patches import Budget, sample_patches
 
     values = (
         np.random.default_rng(0).normal(1e6, 1, (3, 4, 2500)).cumsum(axis=0) + np.arange(2500) / 500
     )
     values[0, :, :1100] = values[1, 0] = np.nan
     image = Image(ArraySource(values), 3, values.shape[1:])
-    counts, _, products = survey(Job(), image, Budget(1000, 0), moments=True)[1]
+    counts, _, products = sample_patches(Job(), image, Budget(1000, 0), moments=True)[1]
     np.testing.assert_allclose(products / (counts - 1), pd.DataFrame(values.reshape(3, -1).T).cov())
 
 
@@ -127,10 +131,10 @@ def test_priors_multiply_the_odds():
 
 def test_cross_validation_smooths_patches_and_spares_fine_texture():
     patchy = gs.segment(scene(TRUTH, noise=3)[0], training=TRAINING, sweeps=64)
-    assert accuracy(patchy) > 0.78 and patchy.attrs["band_smoothing"] > 0
+    assert accuracy(patchy) > 0.78 and patchy.attrs["pooling_radius"] > 2
     speckle = np.random.default_rng(5).integers(3, size=TRUTH.shape)
     fine = gs.segment(scene(speckle, noise=0.6)[0], training=sparse_labels(speckle), sweeps=64)
-    assert fine.attrs["band_smoothing"] == fine.attrs["smoothing"] == 0
+    assert np.argmax(json.loads(fine.attrs["model"])["pooling"]["weights"]) == 0
     assert accuracy(fine, speckle) > 0.9
 
 
@@ -241,6 +245,7 @@ def test_a_saved_classifier_maps_another_scene(tmp_path):
     ("part", "key", "value"),
     [
         (None, "format_version", 2),
+        (None, "format_version", 3),
         (None, "beta", "high"),
         (None, "features", []),
         (None, "fit", 3),
@@ -289,6 +294,10 @@ FAR = geopandas.GeoDataFrame({"class": [1, 2]}, geometry=[shapely.box(0, 0, 1, 1
             },
             "none in",
         ),
+        ({"classes": 2, "classifier": "forest"}, "need training"),
+        ({"training": TRAINING, "classifier": "svm"}, "'forest'"),
+        ({"training": TRAINING, "classifier": dict}, "instance of a scikit-learn"),
+        ({"training": TRAINING, "classifier": "lda", "discriminant": "lda"}, "one of them"),
         ({"model": gs.Matern(3)}, "must be a classifier"),
     ],
 )
@@ -304,12 +313,15 @@ def test_bad_input_is_refused(options, message):
         (3, 24, 0, {"beta": 1, "smoothing": 1, "loss": 1 - np.eye(24), "sweeps": 100}),
         (4, 3, 0, {"beta": 1, "edges": True, "neighbours": 8}),
         (30, 3, 0.01, {"beta": 1}),
+        (4, 6, 0.01, {}),
     ],
 )
 def test_the_plan_bounds_a_tasks_memory(tmp_path, bands, classes, gaps, options):
     truth = np.indices((512, 512)).sum(axis=0) // 5 % classes
     raster = with_gaps(scene(truth, bands)[0].astype("float32"), gaps)
-    model = gs.segment(raster[:, :64, :64], training=truth[:64, :64], beta=0).attrs["model"]
+    training = truth[:64, :64] if options else sparse_labels(truth[:64, :64])
+    first = gs.segment(raster[:, :64, :64], training=training, beta=0 if options else None)
+    model = first.attrs["model"]
     gs.segment(raster[:, :64, :64], model=model, **options)
     plans, peaks = [], []
 
@@ -319,7 +331,7 @@ def test_the_plan_bounds_a_tasks_memory(tmp_path, bands, classes, gaps, options)
                 tracemalloc.start()
                 result = task()
                 peaks.append(
-                    tracemalloc.get_traced_memory()[1] * label.startswith(("sweep", "label"))
+                    tracemalloc.get_traced_memory()[1] * label.startswith(("sweep", "weights"))
                 )
                 tracemalloc.stop()
                 yield result
