@@ -23,7 +23,9 @@ from gmrfscale.inference.labels.truth import read_truth
 from gmrfscale.inference.labels.unsupervised import discover
 from gmrfscale.io.cf import raster_names
 from gmrfscale.io.codes import scan_for_codes
-from gmrfscale.io.raster import Raster, as_array, as_raster
+from gmrfscale.io.raster import Raster, as_raster
+from gmrfscale.io.stacks.datasets import read_masked_dataset
+from gmrfscale.io.stacks.roles import cloud_mask
 from gmrfscale.kernels.potts import MAX_CLASSES
 from gmrfscale.models.classifier import Classifier
 from gmrfscale.models.features import MAX_BANDS
@@ -64,7 +66,8 @@ def segment(
     Parameters
     ----------
     raster
-        A DataArray, a Dataset of bands, an array or a path. Every band and date is a feature.
+        A DataArray, a Dataset of bands, an array, or one or more paths. Every band and date is a
+        feature, and may have gaps.
     classes
         How many classes to find without training. They are numbered from 0, the darkest first.
     training
@@ -170,10 +173,8 @@ def _one_classifier(classifier: Any, discriminant: str | None) -> Any:
 
 def _read_bands(given: Any) -> Raster:
     if isinstance(given, xr.Dataset) and len(names := raster_names(given)) > 1:
-        # Each band is decoded on its own: stacking would lose its nodata value and scale.
-        bands = [as_array(given[[name]]).rename(None) for name in names]
-        given = xr.concat(bands, "variable", coords="minimal", compat="override", join="exact")
-        given.attrs = {}
+        # Features need not be bands of one thing, so every variable but a cloud mask is named.
+        given = read_masked_dataset(given, [name for name in names if not cloud_mask(name)])
     raster = as_raster(given)
     if len(raster.values) > MAX_BANDS:
         raise InputError(
