@@ -25,6 +25,8 @@ _THIN_COST = 3.0
 _USUAL_POWER = 1.5
 _LEAST_WEIGHT, _LEAST_SCALE = 0.05, 0.01
 _GROUPS_FOR_HALF_TRUST = 100
+# Pixels a group.
+_HALF_SCATTERED = 8
 _EM_ROUNDS, _LEAST_SHARE = 20, 0.005
 _MAJORITY_POWER = 0.1
 
@@ -52,6 +54,14 @@ class HeldOut:
         That takes more groups than the other parameters do, since each class has only its own.
         """
         return float(1 / (1 + (_GROUPS_FOR_HALF_TRUST / self.weights.sum()) ** 3))
+
+    @property
+    def scatter(self) -> float:
+        """Near 1 for scattered pixels, and near 0 for polygons or a labelled region.
+
+        Only the former look like the map, as estimating the classes' shares assumes.
+        """
+        return float(1 / (1 + (len(self.labels) / self.weights.sum() / _HALF_SCATTERED) ** 4))
 
     def loss(self, scores: np.ndarray) -> float:
         """Return the log loss of (classes, n) unnormalised log-probabilities."""
@@ -157,6 +167,8 @@ def estimate_shares(scores: np.ndarray, trained: np.ndarray, trust: float) -> np
         chances = softmax(scores + np.log(shares / trained)[:, None], axis=0)
         # EM would otherwise drive a rare class that is hard to tell apart to nothing.
         shares = np.maximum(chances.mean(axis=1), np.minimum(trained, _LEAST_SHARE))
+        # It would also let a class with few examples take every pixel that is unlike the others.
+        shares = np.minimum(shares, len(trained) * trained)
     return softmax(trust * np.log(shares) + (1 - trust) * np.log(trained))
 
 

@@ -163,7 +163,7 @@ class Selector:
             blend, pooling = fit_pooling(tested, held, blend, scales)
             if priors is None:
                 scores = pooled_scores(mapped, blend, pooling)
-                priors = estimate_shares(scores, trained, held.trust)
+                priors = estimate_shares(scores, trained, held.trust * held.scatter)
         pooling = replace(pooling, offsets=pooling.offsets + np.log(priors / trained))
         return self._select_beta(job, validation, Selection(blend, pooling, 0.0), priors)
 
