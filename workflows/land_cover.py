@@ -78,7 +78,7 @@ def main(folder: Path, pixels: int, seed: int, overwrite: bool) -> None:
         "forest": gs.regularize(forest, training=training, reference=test, edges=scene, seed=seed),
     }
     for name, result in maps.items():
-        click.echo(f"{name:<17}{result.attrs['overall_accuracy']:.1%}")
+        click.echo(f"{name:<20}{result.attrs['overall_accuracy']:.1%}")
     (folder / "classifier.json").write_text(maps["segment"].attrs.pop("model"))
     for name in ("segment", "forest"):
         gs.save(maps[name], folder / f"{name}.tif", overwrite=overwrite)
