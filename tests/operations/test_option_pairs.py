@@ -55,7 +55,7 @@ STACK = raster([RASTER, 2 * RASTER.T])
 AT = RNG.uniform(0.6, 9.4, (2, 14))
 TABLE = pd.DataFrame({"x": AT[0], "y": AT[1], "x2": AT[0, ::-1], "y2": AT[1, ::-1]})
 TABLE["z"], TABLE["w"] = np.flipud(FULL)[tuple(AT[::-1].astype(int))] + [[0] * 14, range(14)]
-BOXES = [shapely.box(0, 0, 5, 10), shapely.box(5, 0, 10, 10)]
+BOXES = [shapely.box(0, 0, 5, 10), shapely.box(5, 0, 9.7, 10)]
 ZONES = geopandas.GeoDataFrame({"name": ["a", "a"]}, geometry=BOXES, crs="EPSG:32633")
 LABELS = raster(FULL // 8)
 MODEL = gs.Matern(5, 1.0, mean=2)
