@@ -1,1 +1,1 @@
-"""Files and arrays as users have them, turned into clean rasters and back."""
+"""Reading and writing rasters, stacks, vectors and tables."""

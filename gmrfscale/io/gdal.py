@@ -18,6 +18,7 @@ from dask.base import tokenize
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.session import DummySession
 
 from gmrfscale.errors import GmrfError, InputError, JobError, redact
 from gmrfscale.io.cf import check_version
@@ -44,6 +45,13 @@ CRS_TAG = "crs_wkt"  # Holds a CRS that a GeoTIFF's keys cannot.
 _FILTER_LOCK = threading.Lock()
 
 
+def gdal_settings(**options: Any) -> rasterio.Env:
+    """Return a context with these GDAL options."""
+    # With AWS keys in the environment, which GDAL reads itself, rasterio would otherwise spend
+    # 50 ms on a boto3 session for every file and chunk.
+    return rasterio.Env(session=DummySession(), **options)
+
+
 def _open(name: str, opener: RemoteFiles | None, placed: bool) -> Any:
     if placed:
         return rasterio.open(name, opener=opener)
@@ -56,7 +64,7 @@ def _open(name: str, opener: RemoteFiles | None, placed: bool) -> Any:
 def _dataset(location: Location, template: str = "{}", placed: bool = False) -> Iterator[Any]:
     """Open a file, or the part of it that `template` names.
 
-    Unless it is known to be `placed` on a map, rasterio must be kept quiet.
+    `placed` says that it has a transform, so that rasterio's warning need not be suppressed.
     """
     opener, reason = None if location.local else RemoteFiles(location), None
     if opener and template != "{}":
@@ -64,7 +72,7 @@ def _dataset(location: Location, template: str = "{}", placed: bool = False) -> 
     name = template.replace("{}", location.path)
     try:
         # GDAL's short cut for reading a whole PNG returns zeros for one that is cut short.
-        with rasterio.Env(GDAL_PNG_WHOLE_IMAGE_OPTIM="NO"), _open(name, opener, placed) as dataset:
+        with gdal_settings(GDAL_PNG_WHOLE_IMAGE_OPTIM="NO"), _open(name, opener, placed) as dataset:
             yield dataset
     except (RasterioError, CPLE_BaseError) as error:
         reason = redact(str(error.__cause__ or error)).rstrip(". \n")

@@ -1,4 +1,4 @@
-"""Where the pixels of a raster lie."""
+"""The grid of a raster: its shape, transform and CRS."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -59,7 +59,7 @@ def apply(transform: Affine, first: Any, second: Any) -> tuple[Any, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The rows and columns that operations work on, and the way back to the user's layout.
+    """A raster's rows and columns and their place on the map.
 
     A south-up grid with a CRS is worked on north-up (`flipped`), and a global grid without its
     repeated last column (`repeated`). `shape` and `transform` describe that working form; `coords`

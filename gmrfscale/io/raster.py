@@ -1,4 +1,4 @@
-"""The one form in which operations see a raster, whatever the user handed over."""
+"""`Raster`: any accepted input as decoded slices on a grid, with its coordinates."""
 
 import math
 import warnings
@@ -43,7 +43,7 @@ class Raster:
     """Physical values as (slices, rows, columns), NaN where missing.
 
     `values` may be the user's own array: never write to it. `dims` is the user's order of
-    dimensions, and `slice_coords` holds every coordinate that is not the grid's alone.
+    dimensions, and `slice_coords` holds the scalar coordinates and those along the slices.
     """
 
     values: Any

@@ -1,4 +1,4 @@
-"""A saved result, however it was reopened, in the form in which it was returned."""
+"""Restoring a reopened result to the Dataset or DataArray that its operation returned."""
 
 from contextlib import suppress
 from typing import Any

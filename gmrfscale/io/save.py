@@ -24,7 +24,7 @@ from gmrfscale.io.packing import SOURCE_PACKING
 from gmrfscale.io.paths import Location, sibling, writing
 from gmrfscale.io.product import Product, prepare
 from gmrfscale.io.publish import PendingOutput
-from gmrfscale.io.write_geotiff import check_bands, share_out, write_geotiff
+from gmrfscale.io.write_geotiff import check_bands, fields_by_file, write_geotiff
 from gmrfscale.io.write_netcdf import write_netcdf
 from gmrfscale.io.write_table import write_table
 from gmrfscale.io.write_zarr import write_zarr
@@ -87,7 +87,7 @@ def check_dtype(array: xr.DataArray, path: PathLike, dtype: str | None) -> None:
 
 
 def _remove_leftovers(target: Location, written: Collection[str]) -> None:
-    """Remove what describes the replaced result: GDAL's side files, and siblings of ours."""
+    """Remove the side files of a replaced GeoTIFF: GDAL's, and those of its other variables."""
     for place in (target, *_siblings(target)):
         if place.name in written:
             for name in {place.name + suffix for suffix in _GDAL_SIDECARS}.difference(written):
@@ -159,7 +159,7 @@ def _save_geotiff(product: Product, target: Location, job: Job, overwrite: bool,
         dates, names = file_names(target, xr.Dataset(coords=bare | dict(product.frame.coords)))
         products = list(split_by_date(product, dates, job))
     for name in names:
-        for file in share_out(products[0], name):
+        for file in fields_by_file(products[0], name):
             check_destination(target.parent / file, (), overwrite)
 
     def write(part: Product, path: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""Writing cloud-optimised GeoTIFF, window by window."""
+"""Writing GeoTIFF, cloud-optimised or plain, window by window."""
 
 import json
 import math
@@ -21,7 +21,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.io.blocks import Blocks
-from gmrfscale.io.gdal import BAND_NAME, CRS_TAG, read_gdal
+from gmrfscale.io.gdal import BAND_NAME, CRS_TAG, gdal_settings, read_gdal
 from gmrfscale.io.paths import Location, sibling
 from gmrfscale.io.product import OutputVariable, Product
 
@@ -30,7 +30,7 @@ _CACHE_BYTES = 128 << 20
 _TILE_BYTES = 16 << 20
 
 
-def share_out(product: Product, name: str) -> dict[str, list[OutputVariable]]:
+def fields_by_file(product: Product, name: str) -> dict[str, list[OutputVariable]]:
     """Return the fields of each file. The bands of a GeoTIFF have one type and one nodata value."""
     first, *others = (field for field in product.fields if not field.auxiliary)
 
@@ -185,7 +185,7 @@ def _write_file(
 def _keys_hold(wkt: str) -> bool:
     """Return whether a CRS comes back from a GeoTIFF's own keys as the same projection."""
     crs, profile = CRS.from_wkt(wkt), {"width": 1, "height": 1, "count": 1, "dtype": "uint8"}
-    with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as memory:
+    with gdal_settings(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as memory:
         memory.open(driver="GTiff", crs=crs, transform=Affine.scale(2, -2), **profile).close()
         with memory.open() as file:
             kept = file.crs
@@ -216,7 +216,7 @@ def write_geotiff(product: Product, path: str, job: Job, cog: bool) -> list[str]
             GmrfWarning,
             stacklevel=3,
         )
-    files, crs, beside = share_out(product, path), product.grid.crs, []
+    files, crs, beside = fields_by_file(product, path), product.grid.crs, []
     if crs is not None and not _keys_hold(crs.to_wkt()):
         warnings.warn(
             "A GeoTIFF's keys cannot hold this CRS, so GDAL finds it in an .aux.xml file beside "
@@ -227,7 +227,10 @@ def write_geotiff(product: Product, path: str, job: Job, cog: bool) -> list[str]
         beside = [_write_crs_beside(name, crs) for name in files]
         frame = product.frame.assign_attrs({CRS_TAG: crs.to_wkt()})
         product = replace(product, frame=frame, grid=replace(product.grid, crs=None))
-    with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED="NO"):
+    with (
+        warnings.catch_warnings(),
+        gdal_settings(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED="NO"),
+    ):
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         for name, fields in files.items():
             _write_file(name, product, fields, job, cog)
