@@ -54,7 +54,7 @@ def assert_clean(source, **options):
 def test_zarr_on_a_server_with_no_listings(tmp_path, web, version, consolidated):
     encoding = {"height": {"chunks": (8, 8), **({"shards": (16, 16)} if version == 3 else {})}}
     options = {"zarr_format": version, "consolidated": consolidated, "encoding": encoding}
-    placed(CLEAN).to_zarr(tmp_path / "a.zarr", **options)
+    placed(CLEAN).to_dataset().to_zarr(tmp_path / "a.zarr", **options)
     assert_clean(f"{web.url}/a.zarr/height")
     assert_clean(f"{web.url}/a.zarr?token=1", variable=None if consolidated else "height")
     if not consolidated:

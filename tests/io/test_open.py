@@ -79,7 +79,9 @@ def test_a_crs_left_behind_in_the_dataset_is_fetched_or_reported(tmp_path):
 
 @pytest.mark.parametrize("encoding", [{"chunks": (8, 8)}, {"chunks": (4, 4), "shards": (8, 16)}])
 def test_zarr_3(tmp_path, encoding):
-    placed(CLEAN).to_zarr(tmp_path / "a.zarr", zarr_format=3, encoding={"height": encoding})
+    placed(CLEAN).to_dataset().to_zarr(
+        tmp_path / "a.zarr", zarr_format=3, encoding={"height": encoding}
+    )
     assert_array_equal(open_raster(tmp_path / "a.zarr"), CLEAN)
     assert_array_equal(open_raster(tmp_path / "a.zarr" / "height"), CLEAN)
 
@@ -170,7 +172,7 @@ def test_wrong_files_are_refused(tmp_path):
 
 
 def test_a_damaged_chunk_is_named(tmp_path):
-    placed(CLEAN).to_zarr(tmp_path / "a.zarr", zarr_format=2)
+    placed(CLEAN).to_dataset().to_zarr(tmp_path / "a.zarr", zarr_format=2)
     (tmp_path / "a.zarr/height/0.0").write_bytes(b"not a compressed chunk at all")
     with pytest.raises(InputError, match="damaged"):
         open_raster(tmp_path / "a.zarr").compute()
