@@ -19,7 +19,7 @@ def stack(slices):
 
 
 def padded_model(folder):
-    (path := folder / "model.json").write_text(gs.Matern(8).to_json() + " " * 2**20)
+    (path := folder / "model.json").write_text(gs.Matern(8).to_json() + " " * 2**24)
     return path
 
 
@@ -30,7 +30,7 @@ PAST = {
     "255": lambda _: gs.segment(stack(3), classes=256),
     "32": lambda _: gs.fill(stack(1), covariates=stack(33)),
     "7": lambda _: gs.Stencil(np.pad([[1.0]], 8, constant_values=-1e-4)),
-    "1 MiB": lambda at: gs.fill(stack(1), padded_model(at)),
+    "16 MiB": lambda at: gs.fill(stack(1), padded_model(at)),
     "10,000,000": lambda _: gs.simulate(gs.Matern(8), (1, 10_000_001)),
 }
 
