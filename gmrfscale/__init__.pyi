@@ -8,6 +8,7 @@ from .models.edges import GemanMcClure
 from .models.gaussian import Matern, TwoScale
 from .models.intrinsic import Intrinsic
 from .models.labels import GUM, Potts
+from .models.spacetime import SpaceTime
 from .models.stencil import Stencil
 from .observations.given import Averages, Constraint, Points
 from .operations.exceedance import exceedance
@@ -40,6 +41,7 @@ __all__ = [  # noqa: RUF022  (the order of the manual)
     "simulate",
     "Matern",
     "TwoScale",
+    "SpaceTime",
     "Intrinsic",
     "Stencil",
     "GemanMcClure",

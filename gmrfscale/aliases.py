@@ -1,7 +1,8 @@
 """The types of the public parameters."""
 
+import datetime
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -36,3 +37,6 @@ CrsLike: TypeAlias = pyproj.CRS | CRS | str | int
 NumberOrRaster: TypeAlias = float | RasterLike
 Covariates: TypeAlias = RasterLike | Sequence[RasterLike] | Mapping[str, RasterLike]
 MatrixLike: TypeAlias = ArrayLike | PathLike
+
+
+Times: TypeAlias = str | Iterable[str | float | datetime.date | np.datetime64]

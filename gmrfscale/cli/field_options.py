@@ -43,7 +43,10 @@ _OPTIONS = (
         "Default: 0, and for points fit.",
     ),
     *_MEAN_OPTIONS,
-    click.option("--shared-model", is_flag=True, help="Fit one model to all bands and dates."),
+    click.option(
+        "--joint/--no-joint", default=None, help="One model over dates and bands. Default: yes."
+    ),
+    click.option("--shared-model", is_flag=True, help="Fit one model, and fill each slice alone."),
 )
 
 _POINT_OPTIONS = (
@@ -111,6 +114,11 @@ data_options = together(*_OPTIONS[1:-1])
 observation_options = together(*_OBSERVATION_OPTIONS)
 station_options = together(*_POINT_OPTIONS, *_TEMPLATE_OPTIONS)
 grid_options = together(station_options, _MODEL, *_MEAN_OPTIONS, _CONSTRAINT)
+
+
+times_option = click.option(
+    "--times", metavar="DATES", help="The result's dates: a list with commas, or such as 10D."
+)
 
 
 def draw_options(size: int) -> Decorator:
@@ -256,6 +264,10 @@ method_options = together(
 def summary_lines(attrs: dict[str, Any]) -> list[str]:
     """Describe a result's model, its convergence, and whatever its method has to report."""
     lines = point_lines(attrs) + solution_lines(attrs)
+    if "joint" in attrs and "size" in attrs and attrs["gmrfscale_operation"] == "fill":
+        lines.append(
+            f"Variances: exact given the other slices, plus a part from {attrs['size']} draws"
+        )
     if "likelihood" in attrs:
         lines.append(f"Likelihood: {attrs['likelihood']}; Newton steps: {attrs['iterations']}")
     elif "iterations" in attrs:
@@ -283,6 +295,7 @@ def posterior_options(size: int) -> Decorator:
     return together(
         draw_options(size),
         field_options,
+        times_option,
         observation_options,
         *_TEMPLATE_OPTIONS,
         count_options,

@@ -11,6 +11,7 @@ from gmrfscale.cli.field_options import (
     keywords,
     observation_options,
     summary_lines,
+    times_option,
 )
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
@@ -20,10 +21,12 @@ from gmrfscale.errors import InputError
 @job_command(
     "fill",
     example="gmrfscale fill scene.tif filled.tif\n"
+    "gmrfscale fill 'scenes/*.tif' cube.zarr --times 10D\n"
     "gmrfscale fill B04.jp2 red.zarr --mask SCL.jp2 --mask-preset sentinel2-scl\n"
     "gmrfscale fill cases.tif rate.tif --likelihood poisson --exposure people.tif",
 )
 @field_options
+@times_option
 @observation_options
 @count_options
 @click.option("--integrate", is_flag=True, help="Average over the uncertain parameters.")
@@ -37,7 +40,8 @@ from gmrfscale.errors import InputError
 )
 @click.option("--sweeps", type=int, help="The length of each Markov chain.")
 @click.option("--chains", type=int, help="The number of Markov chains. Default: 4.")
-@click.option("--seed", default=0, help="Fixes the Markov chains. Default: 0.")
+@click.option("--size", type=int, help="Draws behind a stack's variances. Default: by its size.")
+@click.option("--seed", default=0, help="Fixes the chains or the draws. Default: 0.")
 @click.option("--variance/--no-variance", default=True, help="Also write each pixel's variance.")
 @click.option("--max-distance", type=float, metavar="PIXELS", help="Fill only this far from data.")
 @click.option(

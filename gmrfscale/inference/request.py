@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from gmrfscale.engine.job import Job
 from gmrfscale.fitting.prior import Prior
+from gmrfscale.inference.stack.axes import StackAxes
+from gmrfscale.io.raster import Raster
 from gmrfscale.models.edges import GemanMcClure
 from gmrfscale.observations.counts import CountModel
 from gmrfscale.observations.inputs import Observations
@@ -24,6 +26,7 @@ class Method:
     integrate: bool = False
     variance: bool = True
     shared_model: bool = False
+    joint: bool | None = None
     max_distance: float | None = None
     size: int | None = None
     seed: int = 0
@@ -35,6 +38,7 @@ class Request:
     """What a verb is asked to compute.
 
     `likelihood` is None for Gaussian errors. With `edges`, `prior` only stands in for them.
+    With `stack`, one model covers all the slices.
     """
 
     verb: str
@@ -43,6 +47,12 @@ class Request:
     edges: GemanMcClure | None
     likelihood: CountModel | None
     method: Method
+    stack: StackAxes | None = None
+
+    @property
+    def layout(self) -> Raster:
+        """The raster whose slices and coordinates the result has."""
+        return self.stack.layout if self.stack else self.data.raster
 
     @property
     def reach(self) -> int:

@@ -17,7 +17,8 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from gmrfscale.aliases import PathLike
-from gmrfscale.engine.store import locate, write_atomically
+from gmrfscale.engine.durable import write_atomically
+from gmrfscale.engine.store import locate
 from gmrfscale.errors import GmrfError, InputError, JobError, redact
 from gmrfscale.io.gdal_names import as_url
 from gmrfscale.io.retry import retrying

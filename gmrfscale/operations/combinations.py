@@ -9,15 +9,32 @@ from gmrfscale.models.edges import GemanMcClure
 from gmrfscale.models.gaussian import Matern, TwoScale
 from gmrfscale.models.intrinsic import Intrinsic
 from gmrfscale.models.likelihoods import LIKELIHOODS
+from gmrfscale.models.spacetime import SpaceTime
 from gmrfscale.observations.given import Averages, Constraint
 from gmrfscale.operations.options import Options
 
 _CHAINS = 'Choose method="gibbs" or "block-gibbs"'
 _POINT_OPTIONS = ("like", "resolution", "bounds", "x", "y", "crs", "interpolation")
+_JOINT = "a stack, with joint on, and with no model or option that is for one slice at a time"
 _LEAVE = "Leave one of them out."
+
+# With any of these, each slice is estimated on its own.
+SLICE_BY_SLICE = (
+    "single-slice model",
+    "shared_model",
+    "counts",
+    "observations",
+    "psf",
+    "integrate",
+    "method",
+    "criterion",
+    "family",
+    "points",
+)
 
 # A trait, the traits that it cannot be combined with, and what to say besides.
 CONFLICTS = (
+    *((each, ("joint",), "That is for one slice at a time.") for each in SLICE_BY_SLICE),
     ("counts", ("noise", "log", "psf", "criterion", "family", "method"), _LEAVE),
     ("counts", ("averages", "constraint"), "Counts can be given as pixels and as Points."),
     (
@@ -69,6 +86,8 @@ CONFLICTS = (
 
 # A trait, the traits of which it needs one, and what to say without any.
 NEEDS = (
+    ("times", ("stack",), f"times needs a joint model of the dates: {_JOINT}."),
+    ("variance draws", ("stack",), f"size is for the variance of a joint model: {_JOINT}."),
     ("integrate", ("parameters",), "integrate needs a Matern, TwoScale or Intrinsic model."),
     ("halo tiles", ("fill",), 'method="halo" is for fill. Leave method out.'),
     ("halo", ("halo tiles",), 'halo needs method="halo". The default method is exact without one.'),
@@ -95,6 +114,7 @@ _NAMES = {
     "constraint": "a Constraint",
     "averages": "Averages",
     "criterion": "method",
+    "single-slice model": "a model of one slice",
     "pixel criterion": "this method",
     "intrinsic family": "an intrinsic family",
     "integrated Intrinsic": "integrate for an Intrinsic model",
@@ -110,6 +130,8 @@ def traits(verb: str, options: Options, *, points: bool) -> set[str]:
     derived = {
         verb: True,
         "points": points,
+        "single-slice model": not isinstance(options.model, SpaceTime | None),
+        "variance draws": verb == "fill" and options.size is not None,
         "integrated Intrinsic": options.integrate and isinstance(options.model, Intrinsic),
         "pixel criterion": options.criterion not in (None, "likelihood"),
         "intrinsic family": str(options.family).startswith("intrinsic"),
@@ -123,7 +145,9 @@ def traits(verb: str, options: Options, *, points: bool) -> set[str]:
         "constraint": any(isinstance(each, Constraint) for each in linear),
         "averages": any(isinstance(each, Averages) for each in linear),
     }
-    return options.given | {name for name, present in derived.items() if present}
+    found = options.given | {name for name, present in derived.items() if present}
+    alone = options.joint is not None and not options.joint
+    return found if alone or not found.isdisjoint(SLICE_BY_SLICE) else found | {"stack"}
 
 
 def check_combination(verb: str, options: Options, *, points: bool) -> None:

@@ -14,6 +14,7 @@ from gmrfscale.aliases import (
     ModelLike,
     NumberOrRaster,
     RasterLike,
+    Times,
 )
 from gmrfscale.errors import InputError, check_count, check_number
 from gmrfscale.inference.draws import exceeding
@@ -43,6 +44,8 @@ def exceedance(
     likelihood: str | None = None,
     exposure: NumberOrRaster | None = None,
     trials: NumberOrRaster | None = None,
+    joint: bool | None = None,
+    times: Times | None = None,
     shared_model: bool = False,
     method: str | None = None,
     sweeps: int | None = None,
@@ -66,7 +69,7 @@ def exceedance(
         A number, or several, in the data's units.
     raster, model, size, seed, noise, domain, trend, covariates, log, observations, psf
         As for `sample`.
-    likelihood, exposure, trials, shared_model, method, sweeps, tile
+    likelihood, exposure, trials, joint, times, shared_model, method, sweeps, tile
         As for `sample`.
     value, like, resolution, bounds, x, y, crs, interpolation
         For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
@@ -85,7 +88,7 @@ def exceedance(
     check_count("The number of thresholds", len(levels), most=MAX_THRESHOLDS)
     request = make_request("exceedance", Options.of(locals(), size=check_count("size", size)))
     planned, summarising = plan_draws(request)
-    source = request.data.raster
+    source = request.layout
     # In the raster's own type, a pixel that was observed at the threshold is not above it.
     with np.errstate(over="ignore"):
         rounded = tuple(np.array(levels, source.values.dtype).tolist())

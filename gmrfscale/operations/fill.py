@@ -11,6 +11,7 @@ from gmrfscale.aliases import (
     ModelLike,
     NumberOrRaster,
     RasterLike,
+    Times,
 )
 from gmrfscale.inference.methods import plan_moments
 from gmrfscale.observations.given import Observation
@@ -37,11 +38,14 @@ def fill(
     trials: NumberOrRaster | None = None,
     integrate: bool = False,
     max_distance: float | None = None,
+    joint: bool | None = None,
+    times: Times | None = None,
     shared_model: bool = False,
     method: str | None = None,
     halo: int | None = None,
     sweeps: int | None = None,
     chains: int | None = None,
+    size: int | None = None,
     seed: int = 0,
     tile: int | None = None,
 ) -> xr.Dataset:
@@ -53,11 +57,11 @@ def fill(
     Parameters
     ----------
     raster
-        A DataArray, an array or a path. Each band and date is filled on its own.
+        A DataArray, an array, a Dataset of bands, or one or more paths.
     model
-        `Matern`, `TwoScale`, `Intrinsic`, `Stencil`, `GemanMcClure` or a JSON file. By default one
-        is fitted. `GemanMcClure` keeps sharp edges: `posterior_mean` is then a posterior mode, and
-        the variance is conditional on the `edges` found.
+        `Matern`, `TwoScale`, `Intrinsic`, `Stencil`, `SpaceTime`, `GemanMcClure` or a JSON file. By
+        default one is fitted. `GemanMcClure` keeps sharp edges: `posterior_mean` is then a
+        posterior mode, and the variance is conditional on the `edges` found.
     noise
         Standard deviation of the observations' errors: a number, a raster, or "fit". At 0 the
         observed pixels come back unchanged, with variance 0.
@@ -91,8 +95,14 @@ def fill(
         does. It takes 5 to 40 fills. The attribute `parameters` holds their 95% intervals.
     max_distance
         Leave pixels NaN that are more than this many pixels from any observation.
+    joint
+        Whether one `SpaceTime` model covers all the dates and bands, so that each informs the
+        others. By default it does, unless the model or an option is for one slice at a time, or
+        the slices turn out to have nothing in common.
+    times
+        The dates of the result, observed or not: a list, or a frequency such as "10D".
     shared_model
-        Fit one model to all the bands and dates, not one to each.
+        Fill each slice alone, under one model that is fitted to them all.
     method
         "gibbs" or "block-gibbs" estimates a Gaussian posterior from Markov chains, in place of the
         direct solver, and adds `rhat` and `effective_sample_size`. "halo" solves overlapping
@@ -104,6 +114,9 @@ def fill(
         from 16 to 48 (24 to 72 for a third-order or fitted model).
     sweeps, chains, seed
         For Markov chains: the length of each chain (2000 or 200), their number (4) and their seed.
+    size
+        How many draws a joint model's variances rest on in part. By default a small stack needs
+        none, and a larger one gets from 1024 down to 8. `seed` fixes them.
     tile
         Pixels a side of one task. It changes the speed and the memory, and only with halos the
         answer. Their tiles default to the raster's chunks, from 32 to about 256 pixels.

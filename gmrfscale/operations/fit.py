@@ -34,6 +34,7 @@ def fit(
     y: str | None = None,
     crs: CrsLike | None = None,
     interpolation: str | None = None,
+    joint: bool | None = None,
     tile: int | None = None,
 ) -> GaussianModel:
     """Fit a model to a raster or to points, as `fill` and `grid` do when they are given none.
@@ -60,6 +61,9 @@ def fit(
         As for `fill`. Give `fill` the same noise, domain and covariates; the model keeps the rest.
     likelihood, exposure, trials
         For counts, as for `fill`.
+    joint
+        Whether a stack gets a `SpaceTime` model, as in `fill`. If not, or with a `method` or a
+        `family`, it gets one model of a slice.
     tile
         Pixels a side of one task. It does not change the model.
     value, like, resolution, bounds, x, y, crs, interpolation
@@ -67,7 +71,7 @@ def fit(
 
     Returns
     -------
-    Matern, TwoScale or Intrinsic
+    Matern, TwoScale, Intrinsic or SpaceTime
         ``print(model)`` describes it. Its record `fit` holds the method, the score of each
         family, any `noise`, the `coefficients` of the mean with standard errors, and `warnings`.
 
@@ -79,7 +83,7 @@ def fit(
     >>> 5 < model.range < 7 and 1.7 < model.sigma < 2.3
     True
     """
-    options = Options.of(locals(), criterion=method, method=None, shared_model=True, variance=False)
+    options = Options.of(locals(), criterion=method, method=None, variance=False)
     model = fitted_model(make_request("fit", options))
     for message in model.record.warnings or []:
         warnings.warn(message, GmrfWarning, stacklevel=2)

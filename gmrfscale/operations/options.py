@@ -46,6 +46,7 @@ class Options(Method):
     observations: Any = None
     psf: Any = None
     likelihood: str | None = None
+    times: Any = None
     exposure: Any = None
     trials: Any = None
     # The fit.

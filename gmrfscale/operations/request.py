@@ -12,6 +12,8 @@ from gmrfscale.fitting.prior import Prior
 from gmrfscale.fitting.selection import FitSettings, map_units
 from gmrfscale.inference.request import Request
 from gmrfscale.io.align import domain_mask
+from gmrfscale.inference.stack.axes import StackAxes
+from gmrfscale.io.dates import resolve_times
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.models.base import as_model
 from gmrfscale.models.edges import GemanMcClure
@@ -19,13 +21,14 @@ from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.intrinsic import Intrinsic
 from gmrfscale.models.likelihoods import LIKELIHOODS
 from gmrfscale.models.record import FitRecord
+from gmrfscale.models.spacetime import SpaceTime
 from gmrfscale.observations.blur import read_kernel
 from gmrfscale.observations.counts import CountModel
 from gmrfscale.observations.given import wants_fit
 from gmrfscale.observations.gridding import is_table, open_source, template
 from gmrfscale.observations.inputs import Observations, stack_covariates
 from gmrfscale.observations.linear import LinearObservations, checked_noise
-from gmrfscale.operations.combinations import check_combination
+from gmrfscale.operations.combinations import check_combination, traits
 from gmrfscale.operations.options import NO_NOISE, Options
 
 
@@ -39,6 +42,9 @@ def make_request(verb: str, options: Options) -> Request:
     data = _from_points(options) if points else _observations(as_raster(options.raster), options)
     _check_against_fit(options, data)
     model, counts = options.model, LIKELIHOODS.get(options.likelihood or "")
+    stack = _stack(data.raster, options, traits(verb, options, points=points))
+    if isinstance(model, SpaceTime) and stack is None:
+        model = model.spatial
     if edges := model if isinstance(model, GemanMcClure) else None:
         # A first-order field has the same neighbours, and stands in for it in the plan.
         model = Intrinsic()
@@ -52,7 +58,28 @@ def make_request(verb: str, options: Options) -> Request:
         sizes = None if points else getattr(options, counts.size_name)
         likelihood = CountModel.of(counts, sizes, data.raster)
     prior = Prior(model, settings, data.raster.grid, data.covariate_names)
-    return Request(verb, data, prior, edges, likelihood, options)
+    return Request(verb, data, prior, edges, likelihood, options, stack)
+
+
+def _stack(raster: Raster, options: Options, present: set[str]) -> StackAxes | None:
+    """Return the axes of a joint model, unless there is one slice, or too many by default."""
+    if "stack" not in present:
+        return None
+    times = None if options.times is None else resolve_times(raster.dates, options.times)
+    asked = times is not None or ("variance draws" in present)
+    if len(raster.values) == 1 and times is None:
+        if asked:
+            raise InputError("size is for the variance of a stack, and this is one slice.")
+        return None
+    if times is not None and options.model is None and raster.dates and len(raster.dates.days) < 2:
+        raise InputError("One date cannot show how others differ. Give more dates, or a model.")
+    axes = StackAxes.of(raster, times, required=bool(asked or options.joint or options.model))
+    if axes.excess and axes.required:
+        raise InputError(f"{axes.excess} Split it, or use joint=False.")
+    if axes.excess:
+        message = f"{axes.excess} Its slices are estimated one by one; split it to do better."
+        warnings.warn(message, GmrfWarning, stacklevel=4)
+    return None if axes.excess else axes
 
 
 def _settled(options: Options) -> Options:

@@ -81,7 +81,7 @@ def describe(name: str, raster: Raster, likelihood: str | None = None) -> dict[s
 def as_dataset(answer: Answer) -> xr.Dataset:
     """Stack every field of the estimates, and `observed`, in the layout of the raster."""
     request, job, _, slices, estimates = answer
-    raster, variance, attrs = request.data.raster, request.method.variance, attributes(answer)
+    raster, variance, attrs = request.layout, request.method.variance, attributes(answer)
     max_distance = request.method.max_distance
     results, first = {}, next(estimate for estimate in estimates if estimate)
     likelihood = first.report.get("likelihood")
@@ -111,7 +111,7 @@ def as_dataset(answer: Answer) -> xr.Dataset:
 
 def stack(answer: Answer, fields: list[ResultArray | None], dtype: Any = None) -> Any:
     """Return one field of every slice as (*leading, slices, rows, cols); NaN for None."""
-    job, like = answer.job, answer.request.data.raster
+    job, like = answer.job, answer.request.layout
     leading = next(field.leading for field in fields if field)
     shape, dtype, size = like.grid.shape, dtype or like.values.dtype, _RESULT_CHUNK
     while size > 128 and size * size * np.prod(leading) > _CHUNK_VALUES:

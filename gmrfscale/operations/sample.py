@@ -13,6 +13,7 @@ from gmrfscale.aliases import (
     ModelLike,
     NumberOrRaster,
     RasterLike,
+    Times,
 )
 from gmrfscale.errors import check_count
 from gmrfscale.inference.draws import keep_draws
@@ -39,6 +40,8 @@ def sample(
     likelihood: str | None = None,
     exposure: NumberOrRaster | None = None,
     trials: NumberOrRaster | None = None,
+    joint: bool | None = None,
+    times: Times | None = None,
     shared_model: bool = False,
     method: str | None = None,
     sweeps: int | None = None,
@@ -72,7 +75,7 @@ def sample(
         The length of each chain: by default 2000 or 200 for those, and 400 for `GemanMcClure`.
     raster, model, noise, domain, trend, covariates, log, observations, psf
         As for `fill`.
-    likelihood, exposure, trials, shared_model, tile
+    likelihood, exposure, trials, joint, times, shared_model, tile
         As for `fill`.
     value, like, resolution, bounds, x, y, crs, interpolation
         For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
@@ -90,7 +93,7 @@ def sample(
     """
     request = make_request("sample", Options.of(locals(), size=check_count("size", size)))
     planned, summarising = plan_draws(request)
-    answer, source = planned.run(summarising(keep_draws)), request.data.raster
+    answer, source = planned.run(summarising(keep_draws)), request.layout
     attrs = {**({} if request.likelihood else source.attrs), **attributes(answer)}
     names = next(each for each in answer.estimates if each).fields
     batches = [stack(answer, [e and e.fields[name] for e in answer.estimates]) for name in names]

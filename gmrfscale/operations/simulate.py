@@ -23,6 +23,7 @@ from gmrfscale.models.autopoisson import AutoPoisson
 from gmrfscale.models.base import Model, as_model
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.labels import GUM, Potts
+from gmrfscale.models.spacetime import SpaceTime
 from gmrfscale.observations.gridding import as_template
 from gmrfscale.windows import Tiling, split
 
@@ -80,6 +81,7 @@ def simulate(
     (2, 30, 40)
     """
     model = as_model(model)
+    model = model.spatial if isinstance(model, SpaceTime) else model
     grid, lazy = _template(shape)
     size, seed = check_count("size", size, most=MAX_DRAWS), check_count("seed", seed, least=0)
     canvas = Canvas(grid.shape, grid.wraps, seed)

@@ -33,6 +33,7 @@ def validate(
     likelihood: str | None = None,
     exposure: NumberOrRaster | None = None,
     trials: NumberOrRaster | None = None,
+    joint: bool | None = None,
     shared_model: bool = False,
     seed: int = 0,
     value: str | None = None,
@@ -59,7 +60,7 @@ def validate(
         For points. "leave-one-out", the default, predicts each from all the others, under one
         model fitted to them all. A number of folds holds out that many compact groups in turn, and
         with no model fits one for each.
-    noise, domain, trend, covariates, log, shared_model, tile
+    noise, domain, trend, covariates, log, joint, shared_model, tile
         As for `fill`.
     likelihood, exposure, trials
         As for `fill`. The scores are then those of the predictive distribution of the count.
@@ -104,7 +105,9 @@ def compare_moments(
     raster: RasterLike, model: GaussianModel, tile: int | None, **field: Any
 ) -> xr.Dataset:
     """Return the second moments alone, for the picture of a fit."""
-    request = make_request("moments", Options(raster=raster, model=model, tile=tile, **field))
+    request = make_request(
+        "moments", Options(raster=raster, model=model, joint=False, tile=tile, **field)
+    )
     _, job, tile = start_solves(request)
     data = next(d for d in with_statistics(job, request.stage(job), tile) if not d.statistics.empty)
-    return second_moments(job, *request.prior.apply(data, model))
+    return second_moments(job, *request.prior.apply(data, request.prior.model or model))

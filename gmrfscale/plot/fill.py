@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from gmrfscale.io.raster import as_raster
 from gmrfscale.plot.panels import Map, colour_limits, literal, show_maps, thin
+from gmrfscale.plot.stack import draw_stack
 
 _SLICES_SEARCHED = 20
 _MOST_STATIONS = 5000
@@ -16,7 +17,16 @@ _MOST_STATIONS = 5000
 
 def draw(result: xr.Dataset, truth: xr.DataArray | None = None) -> Figure:
     """Draw the observed pixels, the mean, the sd, and the error if the `truth` is known."""
-    count = len(as_raster(result.posterior_mean).values)
+    raster = as_raster(result.posterior_mean)
+    count, dates = len(raster.values), raster.dates
+    if (
+        truth is None
+        and dates
+        and len(dates.days) > 1
+        and "joint" in result.attrs
+        and "observed" in result
+    ):
+        return draw_stack(result, dates)
     for number in range(min(count, _SLICES_SEARCHED)):
         mean, extent = thin(result.posterior_mean, number)
         if np.isfinite(mean).any():

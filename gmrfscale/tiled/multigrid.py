@@ -14,7 +14,8 @@ from typing import Any, NamedTuple, TypeVarTuple, cast
 import numpy as np
 
 from gmrfscale.engine.job import Job
-from gmrfscale.engine.store import Store, plain
+from gmrfscale.engine.records import plain
+from gmrfscale.engine.store import Store
 from gmrfscale.kernels import multigrid as kernels
 from gmrfscale.tiled.packed import Packed, PackedArray
 from gmrfscale.windows import Index, Tiling, Window

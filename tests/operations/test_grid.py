@@ -10,7 +10,8 @@ from pyproj import Transformer
 from scipy import ndimage
 
 import gmrfscale as gs
-from gmrfscale.engine.job import Job, temporary_store
+from gmrfscale.engine.job import Job
+from gmrfscale.engine.scratch import temporary_store
 from gmrfscale.operations.options import Options
 from gmrfscale.operations.request import make_request
 from tests.gaussian_support import assert_same_posterior, one_solve, smooth_field

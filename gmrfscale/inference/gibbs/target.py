@@ -16,8 +16,9 @@ import scipy.sparse as sp
 from scipy.special import fdtri
 
 from gmrfscale.engine.job import Job
+from gmrfscale.engine.records import plain
 from gmrfscale.engine.sources import Source
-from gmrfscale.engine.store import Store, plain
+from gmrfscale.engine.store import Store
 from gmrfscale.inference.gaussian.problem import Problem
 from gmrfscale.kernels.gibbs import add_draws
 from gmrfscale.kernels.random import stream
