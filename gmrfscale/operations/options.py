@@ -67,7 +67,7 @@ class Options(Method):
     interpolation: str | None = None
 
     def __post_init__(self) -> None:
-        switches = ("log", "variance", "integrate", "shared_model")
+        switches = ("log", "variance", "integrate", "shared_model", "joint")
         check_switches(**{name: getattr(self, name) for name in switches})
         check_choice("anisotropy", self.anisotropy, (True, False))
         check_choice("trend", self.trend, TRENDS)

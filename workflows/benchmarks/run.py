@@ -4,7 +4,7 @@
     python workflows/benchmarks/run.py
     python workflows/benchmarks/run.py fill potts --repeats 5
 
-The parts are fill, heaton, potts, gibbs and scale. `pip install ".[benchmarks,cholmod]"`
+The parts are fill, heaton, stacks, potts, gibbs and scale. `pip install ".[benchmarks,cholmod]"`
 brings the peers; a part whose peer or data are missing is left out, with a message.
 """
 
@@ -22,6 +22,7 @@ import heaton
 import numpy as np
 import potts
 import scale
+import stacks
 
 FILL_SIZE = 2048
 SCALE_SIZES = (2048, 10980)
@@ -32,6 +33,7 @@ class Setup(NamedTuple):
     folder: Path
     repeats: int
     data: str | None
+    baseline: str | None
 
 
 class Row(NamedTuple):
@@ -49,6 +51,12 @@ class MissingError(Exception):
 def _need(module: str) -> None:
     if not find_spec(module):
         raise MissingError(f"{module} is not installed")
+
+
+def _data(setup: Setup) -> str:
+    if not setup.data:
+        raise MissingError("--data does not name the folder of public rasters")
+    return setup.data
 
 
 def _require(holds: bool, complaint: str) -> None:
@@ -89,14 +97,26 @@ def fill(setup: Setup) -> Iterator[Row]:
 
 def heaton_part(setup: Setup) -> Iterator[Row]:
     _need("gpboost")
-    if not setup.data:
-        raise MissingError("--data does not name the folder of public rasters")
-    ours, *peers = heaton.compare(setup.data, repeats=setup.repeats)
+    ours, *peers = heaton.compare(_data(setup), repeats=setup.repeats)
     for peer in peers:
         yield Row(
             "Heaton, fit and fill",
             f"{ours['seconds']:.2f} s",
             f"{peer['method']} {peer['seconds']:.2f} s",
+            peer["seconds"] / ours["seconds"],
+            f"RMSE {ours['rmse']:.2f} against {peer['rmse']:.2f}",
+        )
+
+
+def stacks_part(setup: Setup) -> Iterator[Row]:
+    _need("pydineof")
+    peers = stacks.compare(_data(setup), setup.repeats, setup.baseline)
+    ours = peers.pop("joint")
+    for name, peer in peers.items():
+        yield Row(
+            "MODIS August, fit and fill",
+            f"{ours['seconds']:.2f} s",
+            f"{name} {peer['seconds']:.2f} s",
             peer["seconds"] / ours["seconds"],
             f"RMSE {ours['rmse']:.2f} against {peer['rmse']:.2f}",
         )
@@ -140,6 +160,7 @@ def scale_part(setup: Setup) -> Iterator[Row]:
 PARTS = {
     "fill": fill,
     "heaton": heaton_part,
+    "stacks": stacks_part,
     "potts": potts_part,
     "gibbs": gibbs,
     "scale": scale_part,
@@ -149,14 +170,17 @@ PARTS = {
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)), metavar="[PART]...")
 @click.option("--repeats", type=click.IntRange(1), default=3, show_default=True)
-@click.option("--data", envvar="GMRFSCALE_TEST_DATA", help="The folder that holds heaton/.")
-def main(parts: tuple[str, ...], repeats: int, data: str | None) -> None:
+@click.option(
+    "--data", envvar="GMRFSCALE_TEST_DATA", help="The folder that holds heaton/ and stacks/."
+)
+@click.option("--baseline", help="A checkout whose default fill stands for slice by slice.")
+def main(parts: tuple[str, ...], repeats: int, data: str | None, baseline: str | None) -> None:
     click.echo(f"Medians of {repeats} runs on {os.cpu_count()} cores.\n")
     click.echo("| Work | gmrfscale | Peer | Times faster | Agreement |\n" + "|---" * 5 + "|")
     with tempfile.TemporaryDirectory() as folder:
         for name in parts or PARTS:
             try:
-                for row in PARTS[name](Setup(Path(folder), repeats, data)):
+                for row in PARTS[name](Setup(Path(folder), repeats, data, baseline)):
                     click.echo("| {} | {} | {} | {:.2f} | {} |".format(*row))
             except MissingError as reason:
                 click.echo(f"Leaving out {name}: {reason}.", err=True)

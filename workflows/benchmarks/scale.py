@@ -2,11 +2,13 @@
 
 \b
     python workflows/benchmarks/scale.py fill 2048 10980
+    python workflows/benchmarks/scale.py stack 512x36 2048x36 512x360
     python workflows/benchmarks/scale.py segment 10980 -- --tile 1024
     python workflows/benchmarks/scale.py simulate 20000
     python workflows/benchmarks/scale.py grid 4096
 
 `fill` gets a field with 30% cloud, the widest clouds some 2000 pixels across, and its model.
+`stack` fills that many dates of such a field, each with its own clouds, and fits the model.
 `segment` gets 4 bands and 6 classes. `simulate` draws one Matérn field. `grid` gets a million
 points for every 4096 x 4096 pixels. Rasters are Zarr in and out. Each size is compared with the
 first. Options after -- go to the command.
@@ -66,6 +68,22 @@ def cloudy(threshold: float, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     return np.where(clouds, np.nan, waves(0, 8, 600, rows, cols)).astype(np.float32)
 
 
+def cloudy_dates(thresholds: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """Return a persistent field, weather that fades in three dates, and a little noise."""
+    result = np.empty((len(thresholds), len(rows), len(cols)), np.float32)
+    ground, weather = waves(0, 4, 600, rows, cols), waves(1, 8, 600, rows, cols)
+    for date, threshold in enumerate(thresholds):
+        weather = 0.7 * weather + 0.71 * waves(2 * date + 2, 8, 600, rows, cols)
+        noise = np.random.default_rng([date, rows[0], cols[0]]).normal(0, 0.05, ground.shape)
+        result[date] = ground + 0.5 * weather + noise
+        result[date, date_clouds(date, rows, cols) > threshold] = np.nan
+    return result
+
+
+def date_clouds(date: int, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    return waves(2 * date + 3, 20, 500, rows, cols)
+
+
 def land_cover(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     labels = np.argmax([waves(k, 20, 300, rows, cols) for k in range(CLASSES)], axis=0)
     means = np.random.default_rng(0).normal(0, 1.5, (BANDS, CLASSES))
@@ -73,12 +91,17 @@ def land_cover(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     return (means[:, labels] + noise).astype(np.float32)
 
 
-def write_scene(make: Any, size: int, path: Path, bands: int = 0) -> xr.DataArray:
+def write_scene(
+    make: Any, size: int, path: Path, bands: int = 0, dim: str = "band"
+) -> xr.DataArray:
     """Write ``make(rows, cols)`` chunk by chunk, and return it as stored."""
-    axis, dims = da.arange(size, chunks=CHUNK), ("band", "y", "x")[not bands :]
-    meta, added = np.empty((0,) * len(dims), np.float32), {"band": bands} if bands else None
+    axis, dims = da.arange(size, chunks=CHUNK), (dim, "y", "x")[not bands :]
+    meta, added = np.empty((0,) * len(dims), np.float32), {dim: bands} if bands else None
     values = da.blockwise(make, dims, axis, "y", axis, "x", new_axes=added, meta=meta)
     coords = {"y": -PIXEL * np.arange(size), "x": PIXEL * np.arange(size)}
+    if dim == "time":
+        values = values.rechunk({0: 1})
+        coords["time"] = pd.date_range("2020-01-01", periods=bands, freq="5D")
     xr.Dataset({"scene": (dims, values)}, coords).to_zarr(path, mode="w", zarr_format=2)
     return xr.open_zarr(path).scene
 
@@ -88,6 +111,15 @@ def fill_case(size: int, folder: Path) -> Case:
     threshold = np.quantile(waves(1, 60, 5000, sample, sample), 1 - CLOUD_COVER)
     scene = write_scene(partial(cloudy, threshold), size, folder / "in.zarr")
     return Case(folder / "in.zarr", ["--model", folder / "model.json"], int(scene.isnull().sum()))
+
+
+def stack_case(size: int, dates: int, folder: Path) -> Case:
+    sample = np.linspace(0, size - 1, min(size, 300))
+    thresholds = np.array(
+        [np.quantile(date_clouds(date, sample, sample), 1 - CLOUD_COVER) for date in range(dates)]
+    )
+    scene = write_scene(partial(cloudy_dates, thresholds), size, folder / "in.zarr", dates, "time")
+    return Case(folder / "in.zarr", [], int(scene.isnull().sum()))
 
 
 def segment_case(size: int, folder: Path) -> Case:
@@ -110,13 +142,20 @@ def grid_case(size: int, folder: Path) -> Case:
     return Case(folder / "points.parquet", [*options, "--model", folder / "model.json"], size**2)
 
 
-CASES = {"fill": fill_case, "segment": segment_case, "simulate": simulate_case, "grid": grid_case}
+CASES = {
+    "fill": fill_case,
+    "stack": stack_case,
+    "segment": segment_case,
+    "simulate": simulate_case,
+    "grid": grid_case,
+}
 
 
-def measure(verb: str, size: int, options: list[str], folder: Path) -> Measured:
+def measure(kind: str, size: int | str, options: list[str], folder: Path) -> Measured:
     """Time the whole command, start-up included. Its output is left in `folder` as out.zarr."""
     (folder / "model.json").write_text(MODEL)
-    case, report = CASES[verb](size, folder), folder / "report.json"
+    case, report = CASES[kind](*map(int, str(size).split("x")), folder), folder / "report.json"
+    verb = "fill" if kind == "stack" else kind
     arguments = [verb, case.input, folder / "out.zarr", *case.options, "--report", report]
     command = [sys.executable, "-m", "gmrfscale", *map(str, arguments), "--overwrite", *options]
     started = time.perf_counter()
@@ -164,17 +203,19 @@ def describe(now: Measured, first: Measured) -> str:
     help="Work in this folder, and leave the last input and out.zarr there.",
 )
 def main(verb, arguments, workers, memory_limit, warm_up, keep):
-    count = next((n for n, word in enumerate(arguments) if not word.isdigit()), len(arguments))
+    count = next((n for n, word in enumerate(arguments) if not word[0].isdigit()), len(arguments))
     if count == 0:
         raise click.UsageError("Give at least one SIZE, in pixels a side.")
+    if any(("x" in size) != (verb == "stack") for size in arguments[:count]):
+        raise click.UsageError("The SIZE of a stack, and of nothing else, is SIDExDATES.")
     options = ["--workers", str(workers), "--memory-limit", memory_limit, *arguments[count:]]
     with nullcontext(keep) if keep else tempfile.TemporaryDirectory() as folder:
         if warm_up:
-            measure(verb, WARM_UP, options, Path(folder))
+            measure(verb, "300x6" if verb == "stack" else WARM_UP, options, Path(folder))
         runs = []
-        for size in map(int, arguments[:count]):
+        for size in arguments[:count]:
             runs.append(measure(verb, size, options, Path(folder)))
-            click.echo(f"{verb} {size} x {size}\n{describe(runs[-1], runs[0])}")
+            click.echo(f"{verb} {size}\n{describe(runs[-1], runs[0])}")
 
 
 if __name__ == "__main__":
