@@ -24,8 +24,17 @@ from gmrfscale.inference.slices import (
     not_empty,
     with_statistics,
 )
+from gmrfscale.inference.stack.joint import (
+    default_joint_tile,
+    estimate_jointly,
+    joint_model,
+    joint_moments,
+    joint_plan,
+)
+from gmrfscale.inference.stack.posterior import direct_tile
 from gmrfscale.models.base import load_model
 from gmrfscale.models.field import GaussianModel
+from gmrfscale.observations.axes import StackAxes
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.tiled.layout import DEFAULT_TILE, Layout
 from gmrfscale.windows import BLOCK, Tiling
@@ -44,11 +53,22 @@ class Planned(NamedTuple):
 
     def run(self, estimator: Estimator, slices: list[ObservedSlice] | None = None) -> "Answer":
         """Estimate the request's slices, or these in their place."""
-        slices = with_statistics(self.job, slices or self.request.stage(self.job), self.tile)
-        warn_of_short_range(self.request, slices)
-        shared = self.request.method.shared_model
-        estimates = estimate_slices(self.job, slices, estimator, shared=shared, tile=self.tile)
-        return Answer(self.request, self.job, self.tile, slices, estimates)
+        request, job, tile = self.request, self.job, self.slice_tile
+        slices = with_statistics(job, slices or request.stage(job), tile)
+        warn_of_short_range(request, slices)
+        if request.stack and (
+            found := estimate_jointly(job, request, slices, estimator, self.tile)
+        ):
+            return Answer(request, job, self.tile, *found)
+        shared = request.method.shared_model
+        estimates = estimate_slices(job, slices, estimator, shared=shared, tile=tile)
+        return Answer(request, job, tile, slices, estimates)
+
+    @property
+    def slice_tile(self) -> int:
+        """The tile size for work on one slice at a time."""
+        chosen = self.request.stack and not self.request.method.tile
+        return direct_tile(self.tile) if chosen else self.tile
 
 
 class Answer(NamedTuple):
@@ -66,7 +86,8 @@ def start(
 ) -> Planned:
     """Start the job, with the passes that read, summarise and fit added to the method's own."""
     job, count = start_job(request.verb, lazy=request.data.raster.lazy), request.data.count
-    fits *= 0 if request.prior.model else 1 if request.method.shared_model else count
+    once = request.method.shared_model or request.stack or request.verb == "fit"
+    fits *= 0 if request.prior.model else 1 if once else count
 
     def whole(tile: int) -> Plan:
         plan = plan_for(tile)
@@ -92,6 +113,12 @@ def start_solves(request: Request, solves: int = 1, draws: int = 0, fits: int = 
     return start(request, plan_for, default, fits)
 
 
+def _start_stack(request: Request, draws: int) -> Planned:
+    slices = cast(StackAxes, request.stack).given.size
+    default = default_joint_tile(request.data.geometry.shape, slices)
+    return start(request, partial(joint_plan, request, slices, draws), default)
+
+
 def _start_gibbs(request: Request) -> tuple[Planned, Gibbs]:
     gibbs = Gibbs.of(request)
     planned = start(request, partial(gibbs.plan, request), gibbs.tile)
@@ -104,6 +131,10 @@ def plan_moments(request: Request) -> tuple[Planned, Estimator]:
     if method.method:
         planned, gibbs = _start_gibbs(request)
         return planned, Estimator(prior.choose, gibbs.solve)
+    if request.stack:
+        planned = _start_stack(request, 0)
+        alone = Exact(prior, planned.slice_tile, method.variance)
+        return planned, Estimator(prior.choose, alone.solve, partial(joint_moments, method))
     if request.edges:
         planned = start_solves(request, _REWEIGHTING_SOLVES)
         edges = Edges(request.edges, request.data.fit_noise, planned.tile, method.variance)
@@ -124,17 +155,20 @@ def plan_draws(request: Request) -> tuple[Planned, Callable[[Summary], Estimator
     prior, method = request.prior, request.method
     if method.method:
         planned, gibbs = _start_gibbs(request)
-        return planned, partial(summarising, prior.choose, gibbs.batches)
+        return planned, partial(summarising, prior.choose, gibbs.batches, method)
     plain = Drawing(prior, 0, method.size or 0, method.seed)
-    planned = start_solves(request, 1 + -(-plain.size // plain.batch), plain.batch)
-    plain = replace(plain, tile=planned.tile)
+    if request.stack:
+        planned = _start_stack(request, plain.size)
+    else:
+        planned = start_solves(request, 1 + -(-plain.size // plain.batch), plain.batch)
+    plain = replace(plain, tile=planned.slice_tile)
     if request.edges:
         edges = Edges(request.edges, request.data.fit_noise, planned.tile, variance=False)
         chains = EdgeDrawing(plain, method.sweeps or DEFAULT_SWEEPS)
-        return planned, partial(summarising, edges.choose, chains.batches)
+        return planned, partial(summarising, edges.choose, chains.batches, method)
     counts = partial(Laplace(prior, planned.tile).batches, plain.batches)
     return planned, partial(
-        summarising, prior.choose, counts if request.likelihood else plain.batches
+        summarising, prior.choose, counts if request.likelihood else plain.batches, method
     )
 
 
@@ -153,5 +187,7 @@ def fitted_model(request: Request) -> GaussianModel:
     _, job, tile = start(
         request, lambda t: Plan(t, blocks, 1, 0, tasks, task_bytes, scratch), BLOCK
     )
-    slices = not_empty(with_statistics(job, request.stage(job), tile))
-    return prior.choose(job.scope("shared"), slices)
+    slices = with_statistics(job, request.stage(job), tile)
+    axes = request.stack
+    joint = axes and joint_model(job, prior, axes, axes.arrange(slices)[0])
+    return joint or prior.choose(job.scope("shared"), not_empty(slices))

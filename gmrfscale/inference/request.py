@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from gmrfscale.engine.job import Job
 from gmrfscale.fitting.prior import Prior
-from gmrfscale.inference.stack.axes import StackAxes
 from gmrfscale.io.raster import Raster
 from gmrfscale.models.edges import GemanMcClure
+from gmrfscale.observations.axes import StackAxes
 from gmrfscale.observations.counts import CountModel
 from gmrfscale.observations.inputs import Observations
 from gmrfscale.observations.slices import ObservedSlice

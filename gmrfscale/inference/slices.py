@@ -48,11 +48,13 @@ SliceSolver = Callable[[Job, ObservedSlice, Any], Estimate]
 class Estimator(NamedTuple):
     """`choose` gives one model for some slices, and `solve` estimates a slice under it.
 
-    Both may run in a task, so their warnings go in the report.
+    Both may run in a task, so their warnings go in the report. `joint` estimates every slice of
+    a stack from their `StackPosterior`.
     """
 
     choose: Callable[[Job, list[ObservedSlice]], Any]
     solve: SliceSolver
+    joint: Callable[[Job, Any], list[Estimate]] | None = None
 
 
 def _are_small(slices: list[ObservedSlice], tile: int) -> bool:

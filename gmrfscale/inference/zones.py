@@ -1,5 +1,6 @@
 """Zones as weighted sets of pixels, and the totals of posterior draws over them."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +17,7 @@ from gmrfscale.engine.sources import Reader, Source
 from gmrfscale.engine.store import Store
 from gmrfscale.errors import InputError
 from gmrfscale.inference.draws import DrawStream
-from gmrfscale.inference.slices import ResultArray
+from gmrfscale.inference.slices import Estimate
 from gmrfscale.io.align import align
 from gmrfscale.io.blocks import Block, Blocks
 from gmrfscale.io.coverage import covered_fractions
@@ -221,39 +222,40 @@ def _store_fractions(
     store.save(f"{folder}/{window.top}.{window.left}", np.concatenate(found, axis=1))
 
 
-def zone_sums(zones: ZoneWeights, read: Reader, window: Window) -> dict[str, np.ndarray]:
-    """Return a block's zones, and for each its count of pixels and then its sum in every draw."""
-    draws, (code, pixel, weight) = read(window), zones.members(window)
-    draws, pixel = draws.reshape(len(draws), -1), pixel.astype(int)
+def zone_sums(zones: ZoneWeights, readers: list[Reader], window: Window) -> dict[str, np.ndarray]:
+    """Return a block's zones, and for each zone and slice its pixels and its sum in every draw."""
+    code, pixel, weight = zones.members(window)
     codes, zone = np.unique(code, return_inverse=True)
-    inside = np.isfinite(draws[0, pixel])
-    entries = weight[inside], (zone[inside], pixel[inside])
-    members = sp.csr_array(entries, (codes.size, draws.shape[1]))
-    return {"codes": codes, "sums": np.column_stack([members.sum(axis=1), members @ draws.T])}
+    pixels = math.prod(window.shape)
+    members = sp.csr_array((weight, (zone, pixel.astype(int))), (codes.size, pixels))
+    sums = []
+    for read in readers:
+        draws = read(window).reshape(-1, pixels)
+        inside = np.isfinite(draws[0])
+        sums.append(members[:, inside] @ np.vstack([inside, draws])[:, inside].T)
+    return {"codes": codes, "sums": np.stack(sums, axis=1)}
 
 
-def zone_totals(zones: ZoneWeights, size: int, draws: DrawStream) -> dict[str, ResultArray]:
-    """Put in the report a table of the zones' codes, pixels, and their totals' means and sds."""
-    first, moments = None, np.zeros((2, 1))
-    for number, batch in enumerate(draws.batches):
-        task = partial(zone_sums, zones, batch.read)
+def zone_totals(zones: ZoneWeights, size: int, draws: DrawStream) -> list[Estimate]:
+    """Put in each report a table of the zones' codes, pixels, and their totals' means and sds."""
+    first, moments = None, np.zeros((2, 1, 1))
+    for number, batches in enumerate(draws.batches):
+        task = partial(zone_sums, zones, [batch.read for batch in batches])
         found = draws.job.fold(f"zones-{number}", task, block_windows(draws.shape), _join_sums)
-        batch.discard()
-        pixels, totals = found["sums"][:, 0], found["sums"][:, 1:]
+        batches[0].discard()
+        pixels, totals = found["sums"][..., 0], found["sums"][..., 1:]
         # Deviations from one draw keep the sum of squares clear of cancellation.
-        first = totals[:, :1] if first is None else first
-        moments = moments + [((totals - first) ** power).sum(axis=1) for power in (1, 2)]
+        first = totals[..., :1] if first is None else first
+        moments = moments + [((totals - first) ** power).sum(axis=-1) for power in (1, 2)]
     assert first is not None
     spread = np.sqrt((moments[1] - moments[0] ** 2 / size).clip(0) / (size - 1))
-    draws.report["table"] = np.array(
-        [found["codes"], pixels, first[:, 0] + moments[0] / size, spread]
-    )
-    return {}
+    columns = zip(pixels.T, (first[..., 0] + moments[0] / size).T, spread.T, strict=True)
+    return [Estimate({}, {"table": np.array([found["codes"], *each])}) for each in columns]
 
 
 def _join_sums(one: dict[str, np.ndarray], other: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     codes = np.union1d(one["codes"], other["codes"])
-    sums = np.zeros((codes.size, one["sums"].shape[1]))
+    sums = np.zeros((codes.size, *one["sums"].shape[1:]))
     for part in (one, other):
         sums[np.searchsorted(codes, part["codes"])] += part["sums"]
     return {"codes": codes, "sums": sums}

@@ -12,7 +12,6 @@ from gmrfscale.fitting.prior import Prior
 from gmrfscale.fitting.selection import FitSettings, map_units
 from gmrfscale.inference.request import Request
 from gmrfscale.io.align import domain_mask
-from gmrfscale.inference.stack.axes import StackAxes
 from gmrfscale.io.dates import resolve_times
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.models.base import as_model
@@ -22,6 +21,7 @@ from gmrfscale.models.intrinsic import Intrinsic
 from gmrfscale.models.likelihoods import LIKELIHOODS
 from gmrfscale.models.record import FitRecord
 from gmrfscale.models.spacetime import SpaceTime
+from gmrfscale.observations.axes import StackAxes
 from gmrfscale.observations.blur import read_kernel
 from gmrfscale.observations.counts import CountModel
 from gmrfscale.observations.given import wants_fit

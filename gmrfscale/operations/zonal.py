@@ -14,6 +14,7 @@ from gmrfscale.aliases import (
     ModelLike,
     NumberOrRaster,
     RasterLike,
+    Times,
 )
 from gmrfscale.errors import InputError, check_count, check_switches
 from gmrfscale.inference.methods import plan_draws
@@ -43,6 +44,8 @@ def zonal(
     likelihood: str | None = None,
     exposure: NumberOrRaster | None = None,
     trials: NumberOrRaster | None = None,
+    joint: bool | None = None,
+    times: Times | None = None,
     shared_model: bool = False,
     method: str | None = None,
     sweeps: int | None = None,
@@ -73,7 +76,7 @@ def zonal(
         Weight each pixel by the fraction of it that the polygon covers.
     raster, model, size, seed, noise, domain, trend, covariates, log, observations, psf
         As for `sample`.
-    likelihood, exposure, trials, shared_model, method, sweeps, tile
+    likelihood, exposure, trials, joint, times, shared_model, method, sweeps, tile
         As for `sample`.
     value, like, resolution, bounds, x, y, crs, interpolation
         For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
@@ -85,7 +88,7 @@ def zonal(
         over its pixels) and `total_sd`. A zone outside the domain has 0 pixels and NaN.
     """
     request = make_request("zonal", Options.of(locals(), size=check_count("size", size, least=2)))
-    source = request.data.raster
+    source = request.layout
     check_switches(fractional=fractional)
     parts = Zones.of(zones, zone_column, source.grid, bool(fractional))
     planned, summarising = plan_draws(request)

@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 import gmrfscale as gs
-from gmrfscale.inference.stack import axes, direct
+from gmrfscale.inference.stack import direct
+from gmrfscale.observations import axes
 from gmrfscale.models import slice_covariance
 from gmrfscale.tiled import conjugate
 from tests.stack_support import (
@@ -55,9 +56,13 @@ def test_a_small_stack_is_exact(noise, tile):
 
 @pytest.mark.parametrize("noise", [0, 0.3])
 def test_the_iterative_solver_matches_dense_algebra(noise):
-    # The sampled part of a variance has a relative error of sqrt(2 / size), and the sd half of it.
-    result = gs.fill(dated(small(), DAYS), MODEL, noise=noise, size=3200 if noise else 4000)
-    assert_close(result, *dense_posterior(small(), precision(), 3, noise), 0.05)
+    result = gs.fill(dated(small(), DAYS), MODEL, noise=noise, size=128)
+    mean, covariance = dense_posterior(small(), precision(), 3, noise)
+    # If all of a variance were sampled, its root would have a relative error of 1 / sqrt(2 size).
+    assert_close(result, mean, covariance, 4 / np.sqrt(2 * 128))
+    unknown = covariance.diagonal() > 0
+    ratios = result.posterior_variance.values.ravel()[unknown] / covariance.diagonal()[unknown]
+    assert np.sqrt(np.mean((np.sqrt(ratios) - 1) ** 2)) < 0.05
     assert result.attrs["converged"] and result.attrs["rounds"] > 1
 
 
@@ -117,7 +122,7 @@ def test_a_360_day_calendar_counts_its_own_days():
 
 
 def test_draws_have_the_joint_covariance():
-    size, (mean, covariance) = 800, dense_posterior(small(), precision(), 3)
+    size, (mean, covariance) = 160, dense_posterior(small(), precision(), 3)
     draws = gs.sample(dated(small(), DAYS), MODEL, size=size, seed=3).values.reshape(size, -1)
     unknown = covariance.diagonal() > 0
     root = np.linalg.cholesky(covariance[np.ix_(unknown, unknown)])

@@ -91,7 +91,8 @@ class Exact:
 class Batch(NamedTuple):
     """Some draws that were solved for together.
 
-    `read` gives (count, rows, cols) in the data's units; `discard` frees the scratch space.
+    `read` gives (count, rows, cols) in the data's units; `discard` frees the scratch space. The
+    slices of a stack share one `discard`.
     """
 
     read: Reader

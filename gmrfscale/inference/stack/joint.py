@@ -1,7 +1,6 @@
 """Answering a request with one model over all the slices: its plan, its model and its estimates."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import cast
 
@@ -14,8 +13,7 @@ from gmrfscale.errors import InputError
 from gmrfscale.fitting.prior import Prior
 from gmrfscale.inference.report import report
 from gmrfscale.inference.request import Method, Request
-from gmrfscale.inference.slices import Estimate, observation_counts
-from gmrfscale.inference.stack.axes import StackAxes
+from gmrfscale.inference.slices import Estimate, Estimator, observation_counts
 from gmrfscale.inference.stack.calibration import fit_stack
 from gmrfscale.inference.stack.posterior import (
     StackPosterior,
@@ -24,6 +22,7 @@ from gmrfscale.inference.stack.posterior import (
     direct_tile,
 )
 from gmrfscale.models.spacetime import SpaceTime
+from gmrfscale.observations.axes import StackAxes
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.observations.stack import ObservedStack
 from gmrfscale.tiled.layout import Layout
@@ -34,9 +33,6 @@ _LEAST_SHARED = 0.15
 _TASK_BYTES, _HALO = 700 << 20, 8
 # Only for the plan: the iterations of the mean, and of a batch of draws.
 _MEAN_ITERATIONS, _DRAW_ITERATIONS = 14, 9
-
-# It makes an estimate of each slice from their joint posterior.
-JointEstimator = Callable[[Job, StackPosterior], list[Estimate]]
 
 
 def _unknown_bytes(values: int) -> int:
@@ -95,14 +91,14 @@ def joint_model(job: Job, prior: Prior, axes: StackAxes, stack: ObservedStack) -
     optional = not (axes.required or stack.empty.any())
     if optional and len(stack.slices) == 1:
         return None
-    model = fit_stack(job.scope("fit-stack"), stack, prior)
+    model = fit_stack(job.scope("fit"), stack, prior)
     errors, shared = model.record.rmse, model.record.shared or 0.0
     useless = not errors or errors["joint"] > 1.02 * errors["alone"] or shared < _LEAST_SHARED
     return None if optional and useless else model
 
 
 def estimate_jointly(
-    job: Job, request: Request, slices: list[ObservedSlice], estimator: JointEstimator, tile: int
+    job: Job, request: Request, slices: list[ObservedSlice], estimator: Estimator, tile: int
 ) -> tuple[list[ObservedSlice], list[Estimate | None]] | None:
     """Return the result's slices and their estimates, or None if they have nothing in common."""
     axes, prior = cast(StackAxes, request.stack), request.prior
@@ -111,7 +107,8 @@ def estimate_jointly(
         return None
     stack = replace(stack, slices=tuple(prior.apply(data, model)[0] for data in stack.slices))
     posterior = StackPosterior(job.scope("stack"), stack, model, tile)
-    estimates, mean = estimator(job.scope("stack"), posterior), posterior.system.mean
+    assert estimator.joint is not None
+    estimates, mean = estimator.joint(job.scope("stack"), posterior), posterior.system.mean
     first = next(data for data in stack.slices if not data.statistics.empty)
     shared = report(
         model, [], joint=1, noise=first.typical_noise, log=int(first.log), **posterior.record
@@ -140,6 +137,6 @@ def estimate_jointly(
 
 
 def joint_moments(method: Method, job: Job, posterior: StackPosterior) -> list[Estimate]:
-    """The `JointEstimator` of means and variances."""
+    """Return each slice's mean and variance."""
     fields = posterior.moments(variance=method.variance, draws=method.size, seed=method.seed)
     return [Estimate(each, {}) for each in fields]

@@ -127,6 +127,7 @@ class StackPosterior:
         """Yield the same draws of every slice, a batch at a time."""
         job, mean, width = self._job, self.system.mean, batch_width(self._values)
         readers = list(map(self._reader, count(), self._iterate(0, seed)))
+        self.record |= {"size": size, "seed": seed}
         for group in split(range(-(-size // width)), _BATCHES_A_PASS if self._is_one_tile else 1):
             targets = [
                 self._slices(f"draws-{number}", width, self.system.dtype) for number in group
