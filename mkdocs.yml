@@ -24,6 +24,7 @@ nav:
   - Tutorial: index.md
   - Jobs:
       - fill.md
+      - stacks.md
       - fit.md
       - sample.md
       - grid.md

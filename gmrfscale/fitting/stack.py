@@ -25,14 +25,14 @@ from gmrfscale.fitting.stack_mean import (
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.gaussian import TwoScale
 from gmrfscale.models.lattice import Metric, frequencies
-from gmrfscale.models.slice_covariance import SliceCovariance
+from gmrfscale.models.slice_covariance import DENSE_SLICES, SliceCovariance
 from gmrfscale.models.spacetime import SpaceTime
 from gmrfscale.observations.stack import ObservedStack
 from gmrfscale.windows import Window, block_windows
 
 _WINDOW, _WINDOW_VALUES, _FEWEST_WINDOWS = 64, 1 << 20, 4
 _ROWS, _FEWEST_ROWS, _ROW_VALUES = 1500, 30, 400_000
-_LAG = 4
+_LAG, _NOISE_ROUNDS = 4, 4
 # The variance of the values hides how far the broadest detail reaches, and to revert to the mean
 # too soon costs far more than too late.
 _HEDGE = 3.0
@@ -97,10 +97,10 @@ class StackFit:
     def __init__(self, stack: ObservedStack, stretch: Stretch) -> None:
         self._days, self._shape = stack.days, stack.geometry.shape
         self._space = Space("two-scale", max(self._shape), stretch=stretch)
-        self._fits = [
-            CovarianceFit(stack.days, stack.bands, stack.year or 1.0, has_season(stack))
-            for _ in range(3)
-        ]
+        self._new_fit = partial(
+            CovarianceFit, stack.days, stack.bands, stack.year or 1.0, has_season(stack)
+        )
+        self._fits = [self._new_fit() for _ in range(3)]
         self._most = int(np.clip(_ROW_VALUES // len(stack.slices), _ROWS // 3, _ROWS))
 
     def run(
@@ -135,6 +135,22 @@ class StackFit:
             for each, shift in zip(found, shifts, strict=True)
         ]
         return SpaceTime.of(replace(shape, sigma=math.sqrt(typical), trend="constant"), covariances)
+
+    def noise(self, sample: StackSample) -> float | None:
+        """Return the sd of what neither other slices nor neighbours explain, if there is data.
+
+        The small eigenvalues of the Laplacians' covariance belong to single slices. White noise
+        adds the same to them at steps of 1 and 2, where a field adds about four times as much.
+        """
+        own = []
+        for step in (1, 2):
+            rows = self._rows(_filtered(sample.values, 1, step)[1])
+            if len(rows) < _FEWEST_ROWS:
+                return None
+            found = self._new_fit().run(rows, np.zeros(rows.shape[1]), _NOISE_ROUNDS)
+            days = self._days[: max(DENSE_SLICES // found.band_count, 1)]
+            own.append(np.quantile(np.linalg.eigvalsh(found.matrix(days)), 0.25) / 20)
+        return math.sqrt(np.clip((4 * own[0] - own[1]) / 3, 1e-4 * own[0], own[0]))
 
     def _rows(self, vectors: np.ndarray) -> np.ndarray:
         usable = np.flatnonzero(np.isfinite(vectors).sum(axis=1) >= min(2, vectors.shape[1]))

@@ -1,7 +1,7 @@
 """Summaries of posterior draws, a batch at a time: a sample, or exceedance."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmrfscale.engine.job import Job
-from gmrfscale.engine.sources import Reader, Source, StoredArray
+from gmrfscale.engine.sources import Constant, Reader, Source, StoredArray
 from gmrfscale.inference.gaussian.exact import Batch, Drawer
 from gmrfscale.inference.request import Method
 from gmrfscale.inference.slices import Estimate, Estimator, ResultArray

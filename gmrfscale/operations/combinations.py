@@ -44,6 +44,7 @@ CONFLICTS = (
     ),
     ("edges", ("points",), "Use a Gaussian model for points."),
     ("method", ("integrate",), _LEAVE),
+    ("variance draws", ("variance",), _LEAVE),
     (
         "halo tiles",
         ("linear trend", "covariates", "observations", "psf"),
@@ -114,6 +115,8 @@ _NAMES = {
     "constraint": "a Constraint",
     "averages": "Averages",
     "criterion": "method",
+    "variance draws": "size",
+    "variance": "variance=False",
     "single-slice model": "a model of one slice",
     "pixel criterion": "this method",
     "intrinsic family": "an intrinsic family",

@@ -64,6 +64,8 @@ SHIFTED_CRS = "+proj=tmerc +lon_0=15 +k=0.9996 +x_0=500000.4 +datum=WGS84"
 POINTS = {"data": TABLE, "value": "z", "like": RASTER}
 OWN_GRID = POINTS | {"like": None, "resolution": 2, "crs": "EPSG:32633"}
 GIBBS = {"method": "block-gibbs", "sweeps": 32}
+SERIES = STACK.rename({STACK.dims[0]: "time"}).assign_coords(time=[0, 2])
+JOINT = {"data": SERIES, "model": gs.SpaceTime.separable(gs.TwoScale(1, 4, mean=2), decay=2)}
 DRAWS = {"model": MODEL, "size": 3}
 
 # The arguments of each verb's plainest call. `data` is the first.
@@ -92,6 +94,14 @@ def has_counts(given):
     return given.get("likelihood") is not None
 
 
+def is_not_joint(given):
+    if given["data"] is SERIES and "model" not in given:
+        return None
+    apart = "shared_model likelihood observations psf integrate method".split()
+    is_joint = given["data"] is SERIES and given["model"] is JOINT["model"]
+    return not is_joint or any(given.get(name) is not None for name in apart)
+
+
 SAMPLES = {
     "model": Sample(gs.TwoScale(2, 9, 1.5, mean=3)),
     "noise": Sample(0.4),
@@ -108,8 +118,12 @@ SAMPLES = {
     "integrate": Sample(True),
     "max_distance": Sample(1),
     "shared_model": Sample(
-        True, {"data": STACK, "model": None}, lambda g: g["data"] is not STACK or bool(g["model"])
+        True,
+        {"data": STACK, "model": None, "joint": False},
+        lambda g: g["data"] is not STACK or bool(g["model"]),
     ),
+    "joint": Sample(False, JOINT, is_not_joint),
+    "times": Sample([1], JOINT),
     "method": Sample("gibbs", {"sweeps": 32, "method": "block-gibbs"}),
     "sweeps": Sample(40, GIBBS),
     "chains": Sample(2, GIBBS),
@@ -148,7 +162,10 @@ def scores_ignore_seed(given):
 
 
 OWN = {
-    "fill": {"seed": Sample(1, inert=lambda given: not given.get("method"))},
+    "fill": {
+        "seed": Sample(1, inert=lambda given: not (given.get("method") or given.get("size"))),
+        "size": Sample(2, JOINT),
+    },
     "fit": {
         "method": Sample("likelihood", inert=lambda given: is_table(given) or None),
         # Moving all the points, or the grid, matters only where that changes their pixels.

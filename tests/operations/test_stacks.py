@@ -202,13 +202,13 @@ def test_a_fitted_noise_is_removed():
     noisy = truth + 0.5 * np.random.default_rng(8).normal(size=truth.shape)
     result = gs.fill(dated(noisy, days), noise=0.5)
     assert result.attrs["joint"] and (result.posterior_mean - truth).std() < 0.28
-    assert 0.3 < gs.fit(dated(noisy, days), noise="fit").fit["noise"] < 0.8
+    assert 0.4 < gs.fit(dated(noisy, days), noise="fit").fit["noise"] < 0.6
 
 
 def test_slices_with_nothing_in_common_are_filled_one_by_one():
     truth, days = landscape(3, (40, 40), persistent=0)
     stack = dated(clouded(truth), days)
-    xr.testing.assert_identical(gs.fill(stack), gs.fill(stack, joint=False))
+    xr.testing.assert_identical(gs.fill(stack, tile=64), gs.fill(stack, joint=False, tile=64))
 
 
 def test_validation_hides_other_pixels_on_each_date():

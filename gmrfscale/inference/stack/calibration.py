@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -32,24 +32,24 @@ from gmrfscale.models.slice_covariance import Whitener
 from gmrfscale.models.spacetime import SpaceTime
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.observations.stack import ObservedStack
+from gmrfscale.tiled.conjugate import RightHandSides
 from gmrfscale.windows import Window
 
 _FIRST_ROUNDS, _LAST_ROUNDS = 5, 3
 _TRIAL_VALUES = 400_000
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.2
 _FEWEST_HIDDEN = 100
-_DRAWS = 15
+_DRAWS = 16
 # Other slices that lower the error by less than this leave the spatial model to do the work.
 _LEAST_GAIN = 0.05
 
 
-class Trial(NamedTuple):
-    """The errors on hidden pixels, and the factor for sigma that makes 95% intervals hold."""
+class Scores(NamedTuple):
+    """The errors on hidden pixels, and their size with and without the other slices."""
 
-    factor: float
-    rmse: float
-    rmse_alone: float
-    pixels: int
+    errors: np.ndarray
+    joint: float
+    alone: float
 
 
 def fit_stack(job: Job, stack: ObservedStack, prior: Prior) -> SpaceTime:
@@ -63,14 +63,17 @@ def fit_stack(job: Job, stack: ObservedStack, prior: Prior) -> SpaceTime:
                 job.scope("slices"), held, prior.grid, replace(settings, family="two-scale")
             )
         )
+        fit = StackFit(seen, pixel_stretch(prior.grid))
         if settings.fit_noise:
-            noise = alone().record.noise
+            with single_threaded():
+                noise = fit.noise(sample_stack(job.scope("noise"), seen, settings.trend))
+            noise = noise or alone().record.noise
             seen = replace(
                 seen, slices=tuple(replace(d, noise=Constant(noise or 0.0)) for d in seen.slices)
             )
         sample = sample_stack(job, seen, settings.trend)
         with single_threaded():
-            model, trial = _fit(seen, sample, StackFit(seen, pixel_stretch(prior.grid)), alone)
+            model, scores = _fit(seen, sample, fit, alone)
         means = [data.statistics.mean for data in held]
         record = FitRecord(
             log=held[0].log,
@@ -78,10 +81,10 @@ def fit_stack(job: Job, stack: ObservedStack, prior: Prior) -> SpaceTime:
             noise=noise,
             method="expectation-maximisation",
             observations=sum(data.statistics.observed for data in held),
-            pixels=trial and trial.pixels,
-            rmse=trial and {"joint": trial.rmse, "alone": trial.rmse_alone},
+            pixels=scores and scores.errors.size,
+            rmse=scores and {"joint": scores.joint, "alone": scores.alone},
             shared=shared_information(model, seen.days),
-            warnings=[] if trial else [_UNTESTED],
+            warnings=[] if scores else [_UNTESTED],
             **map_units(prior.grid),
         )
         trend = settings.trend or "constant"
@@ -98,20 +101,19 @@ _UNTESTED = (
 
 def _fit(
     stack: ObservedStack, sample: StackSample, fit: StackFit, alone: Callable[[], Any]
-) -> tuple[SpaceTime, Trial | None]:
+) -> tuple[SpaceTime, Scores | None]:
     """Fit without some pixels and score on them, and then take those in too."""
     hidden = _hidden(sample, stack.bands)
-    visible = np.where(hidden, np.nan, sample.values)
-    training, spatial = sample._replace(values=visible), None
-    model = fit.run(training, _FIRST_ROUNDS)
-    trial = _trial(stack, sample, hidden, model) if model else None
-    if not (trial and trial.rmse < (1 - _LEAST_GAIN) * trial.rmse_alone):
+    training = sample._replace(values=np.where(hidden, np.nan, sample.values))
+    trial, spatial = _Trial(stack, sample, hidden), None
+    scores = trial.scores(fit.run(training, _FIRST_ROUNDS))
+    if not (scores and scores.joint < (1 - _LEAST_GAIN) * scores.alone):
         # The search for one slice tunes the ranges and the anisotropy far more closely.
         spatial = alone()
-        model = fit.run(training, _LAST_ROUNDS, spatial)
-        trial = _trial(stack, sample, hidden, model) if model else None
+        scores = trial.scores(fit.run(training, _LAST_ROUNDS, spatial))
     model = cast(SpaceTime, fit.run(sample, _LAST_ROUNDS, spatial))
-    return replace(model, sigma=model.sigma * (trial.factor if trial else 1)), trial
+    factor = trial.factor(model, scores.errors) if scores else 1
+    return replace(model, sigma=model.sigma * factor), scores
 
 
 def _hidden(sample: StackSample, bands: int) -> np.ndarray:
@@ -141,53 +143,64 @@ def _hidden(sample: StackSample, bands: int) -> np.ndarray:
     return hidden.reshape(seen.shape)
 
 
-def _trial(
-    stack: ObservedStack, sample: StackSample, hidden: np.ndarray, model: SpaceTime
-) -> Trial | None:
-    """Predict the hidden values of a bounded part of the sample, jointly and slice by slice."""
-    kept = _busiest_columns(hidden, sample.domain.mean())
-    truth, noise, hidden, domain = (
-        each[:, kept] for each in (sample.values, sample.noise, hidden, sample.domain)
-    )
-    if np.count_nonzero(hidden) < _FEWEST_HIDDEN:
-        return None
-    planes = zip(
-        np.where(hidden, np.nan, truth).transpose(2, 0, 1),
-        np.sqrt(noise).transpose(2, 0, 1),
-        strict=True,
-    )
-    slices = tuple(
-        ObservedSlice(
-            Geometry(domain.shape),
-            ArraySource(values),
-            ArraySource(sd) if noise.any() else Constant(0.0),
-            ArraySource(domain),
+class _Trial:
+    """A bounded part of the sample, with some of its values hidden."""
+
+    def __init__(self, stack: ObservedStack, sample: StackSample, hidden: np.ndarray) -> None:
+        kept = _busiest_columns(hidden, sample.domain.mean())
+        truth, noise, self._hidden, domain = (
+            each[:, kept] for each in (sample.values, sample.noise, hidden, sample.domain)
         )
-        for values, sd in planes
-    )
-    roots, zero = model.whiteners(stack.days), StackMean.known(0.0, len(slices))
-    system = StackSystem(replace(stack, slices=slices), model.spatial, roots, zero)
-    sds = [marginal_variances(each) ** -0.5 for each in model.covariances]
-    apart = [Whitener(np.diag(sd), np.zeros((sd.size, 0)), np.zeros(0)) for sd in sds]
-    joint, alone = (
-        _solve(system, hidden, _DRAWS),
-        _solve(replace(system, whiteners=apart), hidden, 0),
-    )
-    errors = [(each[:, 0] - truth[hidden]) for each in (joint, alone)]
-    variance = np.mean(joint[:, 1:] ** 2, axis=1)
-    # The variances come from few draws, so the errors over their roots follow Student's t.
-    needed = (errors[0] ** 2 / stdtrit(_DRAWS, 0.975) ** 2 - noise[hidden]) / variance
-    # If nearly every error is zero, the quantile would claim certainty.
-    factor = max(
-        np.quantile(needed, 0.95), 0.3 * np.mean((errors[0] ** 2 - noise[hidden]) / variance), 0.1
-    )
-    scale = (
-        np.broadcast_to(sds[1] / np.sqrt(np.mean(sds[1] ** 2)), hidden.shape)[hidden]
-        if stack.bands > 1
-        else 1
-    )
-    joint_error, lone_error = (float(np.sqrt(np.mean((each * scale) ** 2))) for each in errors)
-    return Trial(math.sqrt(factor), joint_error, lone_error, len(variance))
+        self._truth, self._noise = truth[self._hidden], noise[self._hidden]
+        visible, noisy = np.where(self._hidden, np.nan, truth), noise.any()
+        slices = tuple(
+            ObservedSlice(
+                Geometry(domain.shape),
+                ArraySource(visible[..., number]),
+                ArraySource(np.sqrt(noise[..., number])) if noisy else Constant(0.0),
+                ArraySource(domain),
+            )
+            for number in range(truth.shape[2])
+        )
+        self._stack = replace(stack, slices=slices)
+
+    def scores(self, model: SpaceTime | None) -> Scores | None:
+        """Predict the hidden values jointly and slice by slice, if there are enough of them."""
+        if model is None or self._truth.size < _FEWEST_HIDDEN:
+            return None
+        system = self._system(model)
+        sds = [marginal_variances(each) ** -0.5 for each in model.covariances]
+        apart = [Whitener(np.diag(sd), np.zeros((sd.size, 0)), np.zeros(0)) for sd in sds]
+        errors = [
+            self._solve(each, each.data_rhs)[:, 0] - self._truth
+            for each in (system, replace(system, whiteners=apart))
+        ]
+        weights = sds[1] / np.sqrt(np.mean(sds[1] ** 2)) if self._stack.bands > 1 else np.ones(1)
+        scale = np.broadcast_to(weights, self._hidden.shape)[self._hidden]
+        return Scores(errors[0], *(float(np.sqrt(np.mean((e * scale) ** 2))) for e in errors))
+
+    def factor(self, model: SpaceTime, errors: np.ndarray) -> float:
+        """Return the factor for sigma with which the model's intervals hold 95% of the errors."""
+        system = self._system(model)
+        deviations = self._solve(system, partial(system.noise_rhs, 0, range(_DRAWS)))
+        variance = np.mean(deviations**2, axis=1)
+        # The variances come from few draws, so the errors over their roots follow Student's t.
+        needed = (errors**2 / stdtrit(_DRAWS, 0.975) ** 2 - self._noise) / variance
+        # If nearly every error is zero, the quantile would claim certainty.
+        least = max(0.3 * np.mean((errors**2 - self._noise) / variance), 0.1)
+        return math.sqrt(max(np.quantile(needed, 0.95), least))
+
+    def _system(self, model: SpaceTime) -> StackSystem:
+        stack, zero = self._stack, StackMean.known(0.0, len(self._stack.slices))
+        return StackSystem(stack, model.spatial, model.whiteners(stack.days), zero)
+
+    def _solve(self, system: StackSystem, rhs: RightHandSides) -> np.ndarray:
+        """Return the solutions at the hidden values."""
+        job, shape = Job(), self._stack.geometry.shape
+        solver = system.solver(job, max(shape))
+        solved = solver.solve(job, solver.load(job, "rhs", rhs), 0.05 * math.sqrt(solver.unknowns))
+        values = solved.values.read(Window(0, shape[0], 0, shape[1])).values
+        return values[self._hidden[solver.unknown((0, 0))]]
 
 
 def _busiest_columns(hidden: np.ndarray, share: float) -> slice:
@@ -195,22 +208,3 @@ def _busiest_columns(hidden: np.ndarray, share: float) -> slice:
     width = min(cols, max(int(_TRIAL_VALUES / (rows * count * max(share, 0.25))), 16))
     first = int(np.convolve(hidden.sum(axis=(0, 2)), np.ones(width), "valid").argmax())
     return slice(first, first + width)
-
-
-def _solve(system: StackSystem, hidden: np.ndarray, draws: int) -> np.ndarray:
-    """Return the posterior mean at the hidden values, and then deviations of draws from it."""
-
-    def rhs(window: Window, unknown: np.ndarray) -> np.ndarray:
-        data = system.data_rhs(window, unknown)
-        if not draws:
-            return data
-        return np.hstack(
-            [data, system.noise_rhs(0, range(draws), window, unknown)], dtype=system.dtype
-        )
-
-    job, shape = Job(), system.stack.geometry.shape
-    solver = system.solver(job, max(shape))
-    solved = solver.solve(
-        job, solver.load(job, "rhs", rhs), 0.05 * math.sqrt(solver.unknowns)
-    ).values
-    return solved.read(Window(0, shape[0], 0, shape[1])).values[hidden[solver.unknown((0, 0))]]
