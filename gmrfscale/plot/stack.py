@@ -43,9 +43,8 @@ def draw_stack(result: xr.Dataset, dates: Dates) -> Figure:
     figure = Picture(
         figsize=(max(3.3 * len(shown), 8), rows * height + 2.6), dpi=100, layout="constrained"
     )
-    maps, series = map(
-        figure.add_subfigure, figure.add_gridspec(2, height_ratios=[rows * height, 2.6])
-    )
+    parts = figure.add_gridspec(2, height_ratios=[rows * height, 2.6])
+    maps, series = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
     axes = maps.subplots(rows, len(shown), squeeze=False, sharex=True, sharey=True)
     _draw_maps(axes, band, shown, labels)
     _draw_series(series.subplots(), band, pixel, dates.days[order], labels)

@@ -97,7 +97,7 @@ def has_counts(given):
 def is_not_joint(given):
     if given["data"] is SERIES and "model" not in given:
         return None
-    apart = "shared_model likelihood observations psf integrate method".split()
+    apart = ["shared_model", "likelihood", "observations", "psf", "integrate", "method"]
     is_joint = given["data"] is SERIES and given["model"] is JOINT["model"]
     return not is_joint or any(given.get(name) is not None for name in apart)
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 import gmrfscale as gs
 from gmrfscale.inference.stack import direct
-from gmrfscale.observations import axes
 from gmrfscale.models import slice_covariance
+from gmrfscale.observations import axes
 from gmrfscale.tiled import conjugate
 from tests.stack_support import (
     EPOCH_DAYS,

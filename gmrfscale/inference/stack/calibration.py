@@ -175,20 +175,30 @@ class _Trial:
             self._solve(each, each.data_rhs)[:, 0] - self._truth
             for each in (system, replace(system, whiteners=apart))
         ]
-        weights = sds[1] / np.sqrt(np.mean(sds[1] ** 2)) if self._stack.bands > 1 else np.ones(1)
-        scale = np.broadcast_to(weights, self._hidden.shape)[self._hidden]
+        scale = self._scale(model)
         return Scores(errors[0], *(float(np.sqrt(np.mean((e * scale) ** 2))) for e in errors))
 
     def factor(self, model: SpaceTime, errors: np.ndarray) -> float:
-        """Return the factor for sigma with which the model's intervals hold 95% of the errors."""
+        """Return the factor for sigma that gives these errors the best 95% interval score.
+
+        That is the 95% quantile of what each error needs, weighted by its standard deviation.
+        """
         system = self._system(model)
         deviations = self._solve(system, partial(system.noise_rhs, 0, range(_DRAWS)))
         variance = np.mean(deviations**2, axis=1)
         # The variances come from few draws, so the errors over their roots follow Student's t.
-        needed = (errors**2 / stdtrit(_DRAWS, 0.975) ** 2 - self._noise) / variance
+        # Weighting by those roots adds a degree of freedom.
+        bound = stdtrit(_DRAWS + 1, 0.975) ** 2 * _DRAWS / (_DRAWS + 1)
+        order = np.argsort(needed := (errors**2 / bound - self._noise) / variance)
+        weights = np.cumsum((np.sqrt(variance) * self._scale(model))[order])
+        best = needed[order[np.searchsorted(weights, 0.95 * weights[-1])]]
         # If nearly every error is zero, the quantile would claim certainty.
-        least = max(0.3 * np.mean((errors**2 - self._noise) / variance), 0.1)
-        return math.sqrt(max(np.quantile(needed, 0.95), least))
+        return math.sqrt(max(best, 0.3 * np.mean((errors**2 - self._noise) / variance), 0.1))
+
+    def _scale(self, model: SpaceTime) -> np.ndarray:
+        """Return weights for the hidden values that put bands in different units on a par."""
+        weights = 1 / marginal_variances(model.covariances[1]) if model.bands > 1 else np.ones(1)
+        return np.broadcast_to(np.sqrt(weights / weights.mean()), self._hidden.shape)[self._hidden]
 
     def _system(self, model: SpaceTime) -> StackSystem:
         stack, zero = self._stack, StackMean.known(0.0, len(self._stack.slices))
