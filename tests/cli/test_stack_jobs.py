@@ -1,6 +1,7 @@
 """A stack's job gives one result from the command, after an interruption and on a cluster."""
 
 import json
+import re
 from itertools import count
 from pathlib import Path
 
@@ -32,9 +33,8 @@ def assert_same(result, expected):
 
 def test_the_command_resumes_in_the_middle_of_the_iterations(expected, tmp_path, monkeypatch):
     def failing(*arguments):
-        if "iteration-3" in arguments[0][2].name and "stack" in arguments[0][2].name:
-            if next(calls):
-                raise JobError("Stopped.")
+        if re.search("stack/.*iteration-3", arguments[0][2].name) and next(calls):
+            raise JobError("Stopped.")
         return advance(*arguments)
 
     monkeypatch.chdir(tmp_path)

@@ -215,7 +215,7 @@ def test_each_slice_has_its_own_gaps_and_an_empty_one_stays_empty(tile):
 
 def test_models_are_fitted_to_each_slice_or_shared(recwarn):
     stack = np.array([case("stripes")[0], 50 * case("empty tiles")[0]])
-    one, other = map(gs.load_model, json.loads(gs.fill(stack).attrs["model"]))
+    one, other = map(gs.load_model, json.loads(gs.fill(stack, joint=False).attrs["model"]))
     assert other.sigma > 5 * one.sigma
     shared = gs.fill(stack, shared_model=True)
     again = gs.fill(stack, shared.attrs["model"])
