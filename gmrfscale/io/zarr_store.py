@@ -146,3 +146,11 @@ def open_zarr(location: Location, variable: str | None) -> xr.Dataset:
             "Name the array with --variable."
         )
     return _open(_Group(location), False, 3 if root else 2)
+
+
+def fill_value(location: Location, variable: str) -> Any:
+    """Return what a Zarr 3 array's unwritten chunks read as, which older xarrays do not pass on."""
+    for place in (location / variable, location):
+        if "fill_value" in (described := _document(place / "zarr.json") or {}):
+            return described["fill_value"]
+    return None
