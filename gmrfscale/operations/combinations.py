@@ -26,7 +26,7 @@ SLICE_BY_SLICE = (
     "observations",
     "psf",
     "integrate",
-    "method",
+    "gibbs",
     "criterion",
     "family",
     "points",
@@ -123,6 +123,7 @@ _NAMES = {
     "integrated Intrinsic": "integrate for an Intrinsic model",
     "points": "points or averages as the data",
     "halo tiles": "method='halo'",
+    "gibbs": "a Gibbs method",
     "linear trend": "a linear trend",
 }
 

@@ -111,7 +111,7 @@ def fill(
         each pixel's distance from the exact mean in posterior sds, 0 where its tile is exact.
     halo
         How many pixels each tile sees beyond its edges. By default three times the model's range,
-        from 16 to 48 (24 to 72 for a third-order or fitted model).
+        from 16 to 48 (24 to 72 for a third-order or fitted model, and 24 at most for a stack).
     sweeps, chains, seed
         For Markov chains: the length of each chain (2000 or 200), their number (4) and their seed.
     size

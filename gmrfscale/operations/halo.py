@@ -14,7 +14,9 @@ from gmrfscale.engine.job import in_batch_job, readable_by_workers, start_job
 from gmrfscale.engine.planning import choose_plan
 from gmrfscale.engine.sources import Constant
 from gmrfscale.errors import GmrfWarning
+from gmrfscale.inference.doubts import warn_of_short_range
 from gmrfscale.inference.halo.graph import Inputs, lazy_results
+from gmrfscale.inference.halo.joint import stack_solver
 from gmrfscale.inference.halo.method import (
     TileSolver,
     check_halo,
@@ -23,12 +25,19 @@ from gmrfscale.inference.halo.method import (
     field_names,
     plan,
 )
-from gmrfscale.inference.halo.stored import LARGE, LARGE_SEAMS, estimate
+from gmrfscale.inference.halo.stored import LARGE, LARGE_SEAMS, estimate, estimates
 from gmrfscale.inference.halo.tiles import Overlap
-from gmrfscale.inference.methods import Planned, start
+from gmrfscale.inference.methods import Answer, Planned, start
 from gmrfscale.inference.report import announce
 from gmrfscale.inference.request import Request
-from gmrfscale.inference.slices import Estimate, Estimator, with_statistics
+from gmrfscale.inference.slices import (
+    Estimate,
+    Estimator,
+    estimate_slices,
+    not_empty,
+    observation_counts,
+    with_statistics,
+)
 from gmrfscale.io.align import domain_mask
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.links import LOG
@@ -53,18 +62,50 @@ def fill_by_halos(request: Request) -> xr.Dataset:
     )
 
 
-def _solver(planned: Planned, halo: int, model: GaussianModel, *numbers: int) -> TileSolver:
+def _solver(planned: Planned, halo: int) -> TileSolver:
+    """Return a solver that has yet to be given its slice and, if that is fitted, its model."""
     request, data = planned.request, planned.request.data
-    overlap = Overlap.of(data.geometry, planned.tile, halo)
+    overlap, model = Overlap.of(data.geometry, planned.tile, halo), request.prior.model
     fields, dtype = field_names(request), data.raster.values.dtype
     return TileSolver(
-        overlap, request.prior, model, numbers, fields, dtype, request.method.max_distance
+        overlap,
+        request.prior,
+        cast(GaussianModel, model),
+        (),
+        fields,
+        dtype,
+        request.method.max_distance,
     )
 
 
+def _staged(planned: Planned) -> list[ObservedSlice]:
+    request, job, tile = planned
+    slices = with_statistics(job, request.stage(job), tile)
+    warn_of_short_range(request, slices)
+    return slices
+
+
+def _answer(planned: Planned, halo: int) -> Answer:
+    (request, job, tile), solver, slices = planned, _solver(planned, halo), _staged(planned)
+    if (joint := stack_solver(job, request, solver, slices)) is None:
+        estimator = Estimator(request.prior.choose, partial(estimate, solver))
+        found = estimate_slices(
+            job, slices, estimator, shared=request.method.shared_model, tile=tile
+        )
+        return Answer(request, job, tile, slices, found)
+    first = next(data for data in slices if not data.statistics.empty)
+    blank = replace(
+        first, values=Constant(np.nan), statistics=first.statistics._replace(observed=0)
+    )
+    shown = [blank if number < 0 else slices[number] for number in joint.sources]
+    together = estimates(joint, job, slices)
+    for data, each in zip(shown, together, strict=True):
+        each.report.update(observation_counts(data, []))
+    return Answer(request, job, tile, shown, list(together))
+
+
 def _in_passes(planned: Planned, halo: int) -> xr.Dataset:
-    solver = _solver(planned, halo, cast(GaussianModel, None))
-    answer = planned.run(Estimator(planned.request.prior.choose, partial(estimate, solver)))
+    answer = _answer(planned, halo)
     large = sum(each.report[LARGE_SEAMS] for each in answer.estimates if each)
     gaps = sum(data.statistics.pixels - data.statistics.observed for data in answer.slices)
     if large > _TOLERATED * gaps:
@@ -79,14 +120,17 @@ def _in_passes(planned: Planned, halo: int) -> xr.Dataset:
 
 
 def _as_graph(planned: Planned, halo: int) -> xr.Dataset:
-    request, raster = planned.request, planned.request.data.raster
-    solvers = [_solver(planned, halo, model, n) for n, model in enumerate(_models(planned))]
+    request, raster = planned.request, planned.request.layout
+    solver, slices = _solver(planned, halo), None if request.prior.model else _staged(planned)
+    if joint := stack_solver(planned.job, request, solver, slices):
+        solvers: list[TileSolver] = [joint]
+    else:
+        models = [solver.model] * request.data.count if slices is None else _fitted(planned, slices)
+        solvers = [replace(solver, model=model, numbers=(n,)) for n, model in enumerate(models)]
     inputs = _inputs(request)
     arrays = lazy_results(solvers, inputs, raster.slice_shape)
-    estimates: list[Estimate | None] = [Estimate({}, each.report(inputs.blank)) for each in solvers]
-    attrs = announce(request.verb, estimates, fitted=not request.prior.model) | {
-        "tile": planned.tile
-    }
+    reports: list[Estimate | None] = [Estimate({}, each.report(inputs.blank)) for each in solvers]
+    attrs = announce(request.verb, reports, fitted=not request.prior.model) | {"tile": planned.tile}
     return xr.Dataset(
         {
             name: raster.wrap(a, name=name, attrs=describe(name, raster))
@@ -96,14 +140,10 @@ def _as_graph(planned: Planned, halo: int) -> xr.Dataset:
     )
 
 
-def _models(planned: Planned) -> list[GaussianModel]:
-    """Return each slice's model. A fit reads the raster now; an empty slice borrows a model."""
-    (request, job, tile), prior = planned, planned.request.prior
-    if prior.model:
-        return [prior.model] * request.data.count
-    held = [
-        data for data in with_statistics(job, request.stage(job), tile) if not data.statistics.empty
-    ]
+def _fitted(planned: Planned, slices: list[ObservedSlice]) -> list[GaussianModel]:
+    """Return each slice's model. An empty slice borrows one."""
+    (request, job, _), prior = planned, planned.request.prior
+    held = not_empty(slices)
     if request.method.shared_model:
         return [prior.choose(job.scope("shared"), held)] * request.data.count
     fitted = {d.number: prior.choose(job.scope(f"slice-{d.number}/fit"), [d]) for d in held}

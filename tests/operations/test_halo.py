@@ -101,7 +101,7 @@ def test_a_global_grid_is_joined_at_its_seam():
     assert_agree(halo(raster, tile=22).compute(), gs.fill(raster, MODEL))
 
 
-@pytest.mark.parametrize("options", [{"model": MODEL}, {"model": None}])
+@pytest.mark.parametrize("options", [{"model": MODEL}, {"model": None, "joint": False}])
 def test_the_slices_of_a_stack_keep_their_places(options):
     values = gaussian_filter(np.random.default_rng(0).normal(size=(2, 40, 36, 2)), (0, 2, 2, 0))
     values[np.random.default_rng(1).random(values.shape) < 0.2] = np.nan

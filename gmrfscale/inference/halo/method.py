@@ -24,6 +24,8 @@ _RANGES_IN_A_HALO = 3
 _SMALLEST_TILE, _LARGEST_TILE = 32, 256
 _HALOS_IN_A_TILE = 4
 _LARGEST_SIDE = 2048
+# A window of a joint model holds every slice, so it is kept small.
+_STACK_HALO, _STACK_TILE, _STACK_VALUE_BYTES = 24, 128, 1000
 
 
 def default_halo(request: Request) -> int:
@@ -32,7 +34,8 @@ def default_halo(request: Request) -> int:
     if shifts := getattr(model, "shifts", None):
         length = math.sqrt(8 * (len(shifts) - 1) * getattr(model, "ratio", 1) / min(shifts))
     reach = max(2, request.reach)
-    return int(np.clip(_RANGES_IN_A_HALO * length, _NARROWEST_HALO * reach, _WIDEST_HALO * reach))
+    widest = _STACK_HALO if request.stack else _WIDEST_HALO * reach
+    return int(np.clip(_RANGES_IN_A_HALO * length, _NARROWEST_HALO * reach, widest))
 
 
 def check_halo(request: Request, halo: int) -> None:
@@ -46,7 +49,8 @@ def check_halo(request: Request, halo: int) -> None:
 
 def default_tile(request: Request, halo: int) -> int:
     """Return the side of the raster's chunks, within limits: a chunk is the least that computes."""
-    largest, values = max(_LARGEST_TILE, _HALOS_IN_A_TILE * halo), request.data.raster.values
+    usual, values = _STACK_TILE if request.stack else _LARGEST_TILE, request.data.raster.values
+    largest = max(usual, _HALOS_IN_A_TILE * halo)
     chunk = max(getattr(values, "chunksize", values.shape)[1:])
     return max(_SMALLEST_TILE, min(chunk, largest))
 
@@ -56,9 +60,11 @@ def plan(request: Request, halo: int, tile: int) -> Plan:
     overlap = Overlap.of(request.data.geometry, tile, halo)
     tiles, pixels, reach = len(overlap.tiling), overlap.largest_window, request.reach
     factor, matrix = 2.5 * reach**2 * math.log2(pixels + 1), 6 * (2 * reach + 1) ** 2
-    count = request.data.count
+    count, pixel_bytes = request.data.count, 8 * (factor + matrix)
     scratch = 40 * count * math.prod(overlap.geometry.shape)
-    return Plan(tile, tiles, 1, count, count * tiles, int(8 * pixels * (factor + matrix)), scratch)
+    if request.stack:
+        count, pixel_bytes = 1, pixel_bytes + _STACK_VALUE_BYTES * request.stack.given.size
+    return Plan(tile, tiles, 1, count, count * tiles, int(pixels * pixel_bytes), scratch)
 
 
 @dataclass(frozen=True)
