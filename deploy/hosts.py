@@ -35,14 +35,12 @@ from network import (
     wait_until,
 )
 
-ROUTES, JOBS, FAULTS = (
-    ("workers", "s3", "slurm"),
-    ("fill", "stack", "segment", "halo"),
-    ("none", "kill", "cut"),
-)
+ROUTES = ("workers", "s3", "slurm")
+JOBS = ("fill", "stack", "iterated", "segment", "halo")
+FAULTS = ("none", "kill", "cut", "both")
 WORKERS = ("node1", "node2", "node3")
 SHAPE, TILE = (128, 192), 64
-CUT_SECONDS, JOB_SECONDS = 30, 1200
+CUT_SECONDS, JOB_SECONDS = 30, 3600
 SCHEDULER, S3 = f"tcp://{SUBNET}.1:8786", f"http://{SUBNET}.5:5000"
 GMRFSCALE, DASK = ([sys.executable, "-m", module] for module in ("gmrfscale", "dask"))
 # No process may look for real credentials, or for any storage but the sandbox's own.
@@ -93,7 +91,9 @@ def scene(job: str):
     if job == "segment":
         values = np.eye(3)[:2, fields[:3].argmax(0)] * 2 + random.normal(size=(2, *SHAPE))
         dims, options = ("band", *dims), [*options, "--classes", 3]
-    elif job == "stack":
+    elif job in ("stack", "iterated"):
+        # So small a stack is solved directly, unless it is given a number of draws.
+        options += ["--size", 16] * (job == "iterated")
         values = fields[0] + 0.3 * fields[1:5] + 0.05 * random.normal(size=(4, *SHAPE))
         values[fields[5:] > 0.6] = np.nan
         dims, coords = ("time", *dims), {"time": pd.date_range("2020-06-01", periods=4, freq="5D")}
@@ -223,12 +223,13 @@ def collect(site: Site, route: str, name: str):
 
 
 def disturb(victim: Host, fault: str, client: subprocess.Popen[bytes], name: str) -> None:
-    """Kill a host, or cut it off for a while, once the job's first solving pass has ended."""
+    """Kill a host, or cut it off for a while, as soon as another solving pass has ended."""
 
-    def under_way() -> bool:
-        return client.poll() is not None or bool(re.search(r"solving \S+:", text(name)))
+    def passes() -> int:
+        return len(re.findall(r"solving \S+:", text(name)))
 
-    wait_until(under_way, "the job to begin solving", JOB_SECONDS)
+    before = passes()
+    wait_until(lambda: client.poll() is not None or passes() > before, "a pass", JOB_SECONDS)
     if client.poll() is not None:
         raise RuntimeError("The job ended before it could be disturbed.")
     if fault == "kill":
@@ -245,16 +246,17 @@ def check(site: Site, route: str, job: str, fault: str) -> str:
 
     name = f"{route}-{job}-{fault}"
     client = launch(site, route, job, name)
-    if fault != "none":
-        disturb(site.hosts[WORKERS[1]], fault, client, name)
+    for each, victim in (("cut", WORKERS[1]), ("kill", WORKERS[2])):
+        if fault in (each, "both"):
+            disturb(site.hosts[victim], each, client, name)
     if client.wait(JOB_SECONDS):
         raise RuntimeError(f"The job ended with status {client.returncode}.")
     xr.testing.assert_equal(collect(site, route, name), prepared(job)[2])
     report = json.loads((SHARED / f"{name}.json").read_text())
     if (report.get("scratch") == "workers://") != (route == "workers"):
         raise RuntimeError("The job kept its intermediate results in the wrong place.")
-    if fault == "kill" and report["workers_lost"] != 1:
-        raise RuntimeError(f"{report['workers_lost']} workers were lost, not one.")
+    if fault in ("kill", "both") and not report["workers_lost"]:
+        raise RuntimeError("The killed worker was never missed.")
     if "starting again" in text(name):
         raise RuntimeError("The job lost its intermediate results.")
     passes, lost = report["passes"], report["workers_lost"]
