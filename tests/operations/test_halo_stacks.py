@@ -68,7 +68,7 @@ def test_seam_error_marks_a_cloud_that_covers_every_date(trend):
 
 def test_a_fitted_model_and_new_dates_give_what_the_exact_method_does(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    raster, times = np.exp(stack()), ["2020-06-10", "2020-06-01"]
+    raster, times = np.exp(0.2 * stack()), ["2020-06-10", "2020-06-01"]
     exact = gs.fill(raster, log=True, times=times)
     found = gs.fill(raster, log=True, times=times, method="halo", tile=32).compute()
     assert (found.model, found.joint) == (exact.model, 1)

@@ -1,7 +1,7 @@
 """The joint posterior of a stack on one window, and its seam error.
 
 The variances u and v of `gmrfscale.inference.halo.window` come from draws here. The same noise is
-solved with the cut free and with it held at 0, and the difference is the part that the cut explains.
+solved with the cut free and with it held at 0, and the difference is what the cut explains.
 """
 
 import math
