@@ -302,7 +302,7 @@ def main() -> int:
                 )
         if asked.verbose:
             print(text("-".join(case)), end="")
-        print("{:<8}{:<8}{:<5}".format(*case), outcome, flush=True)
+        print("{:<8}{:<9}{:<5}".format(*case), outcome, flush=True)
     print(f"hosts: {len(cases) - failed} passed, {failed} failed")
     return int(failed > 0)
 

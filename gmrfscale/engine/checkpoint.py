@@ -39,9 +39,9 @@ def _stamp(info: dict[str, Any]) -> list[Any]:
 
 
 def fingerprint(url: str) -> str | None:
-    """Return text that changes when a file or Zarr store does, or None if `url` names neither.
+    """Return a digest of a file or Zarr store, or None if `url` names neither.
 
-    A small file is known by its content, anything else by sizes and times of change.
+    It hashes a small file's content, and otherwise the sizes and modification times.
     """
     try:
         fs, path = locate(url)
@@ -173,7 +173,7 @@ class Checkpoint:
         self._write(self._manifest | {"outputs": outputs})
 
     def remove(self) -> None:
-        """Delete everything. A removal that is cut short is never taken for work to resume."""
+        """Delete everything. The manifest is emptied first, so a partial removal cannot resume."""
         if not self._manifest:
             return
         fs, path = locate(self.url)

@@ -35,7 +35,7 @@ _WORKER_SETTINGS = {
 
 
 def dask_setup(worker: Any) -> None:
-    """Leave Ctrl-C, which reaches every process of the terminal, to the client."""
+    """Make a worker ignore Ctrl-C, which the client handles. Dask calls this on preloading."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # Under a nanny, Dask lowers its log level again when the worker closes.
     logging.disable(logging.INFO)

@@ -35,7 +35,7 @@ class Pool(Protocol):
 
 
 def run_bundle(tasks: Sequence[Task]) -> tuple[list[Any], float]:
-    """Return the results of the first task or more, and the seconds that they took."""
+    """Run tasks until the bundle's time or size is used up. Return their results and seconds."""
     results, size, started = [], 0, perf_counter()
     for task in tasks:
         results.append(task())
@@ -75,7 +75,7 @@ class _Pass:
         self._seconds = 0.0
 
     def top_up(self) -> None:
-        """Submit more once half the room is free: one message then carries many bundles."""
+        """Submit more bundles once half of those allowed have finished, all in one message."""
         slots = self._pool.slots
         count, size = self._room(slots)
         if count < len(self.running):

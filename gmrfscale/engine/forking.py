@@ -65,7 +65,7 @@ def fork_server(modules: Sequence[str]) -> Iterator[str]:
 
 
 def start_tracker() -> None:
-    """Start the process that frees a killed worker's semaphores, without its warning of them."""
+    """Start multiprocessing's resource tracker, with its warnings of leaks turned off."""
     if os.name == "posix":
         with environment({"PYTHONWARNINGS": "ignore"}):
             resource_tracker.ensure_running()

@@ -68,7 +68,7 @@ class Lock:
                 self._fs.rm_file(self._path)
 
     def check(self) -> None:
-        """Stop if another job took this one for dead, as it may after a long suspension."""
+        """Raise an error if another job has taken over the lock, as after a long suspension."""
         holder = self._read()
         if holder and holder.get("token") != self._holder["token"]:
             raise self._refusal(holder)
@@ -130,7 +130,7 @@ class Lock:
         return True
 
     def _is_running_here(self, holder: dict[str, Any]) -> bool | None:
-        """Return None when only the heartbeat can tell."""
+        """Return whether the holder's process runs, or None if it cannot be looked up from here."""
         if holder.get("machine") != self._holder["machine"]:
             return None
         try:

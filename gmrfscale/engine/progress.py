@@ -22,7 +22,7 @@ _READING_SHARE, _WRITING_SHARE = 0.05, 0.1
 # Past this share of the planned tasks the bar slows down, since a plan is only an estimate.
 _TRUSTED = 0.8
 # The time left is told once this share of the job, or this much time, has shown its pace.
-_LEAST_EVIDENCE, _ENOUGH_SECONDS = 0.02, 10.0
+_LEAST_EVIDENCE, _ENOUGH_SECONDS = 0.02, 300.0
 
 
 @dataclass

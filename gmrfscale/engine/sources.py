@@ -1,4 +1,4 @@
-"""Rasters that tile functions read by window: small to pickle, or never leaving a process."""
+"""Arrays that tasks read by window: in memory, constant, or in the scratch store."""
 
 import uuid
 from collections.abc import Callable, Iterator
@@ -75,7 +75,7 @@ class StoredArray:
     number: int | None = None
 
     def slice(self, number: int) -> "StoredArray":
-        """Return one of a stack of such arrays, which share a folder but no record."""
+        """Return slice `number` of a stack of such arrays, whose records share a folder."""
         return replace(self, number=number)
 
     def part(self, index: Index) -> str:
