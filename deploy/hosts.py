@@ -279,10 +279,11 @@ def main() -> int:
     os.environ.update(ENVIRONMENT)
     os.environ.pop("DASK_SCHEDULER_ADDRESS", None)
     enter_sandbox()
+    # Only the iterated stack has passes enough to be disturbed twice.
     cases = [
         c
         for c in product(asked.routes, asked.jobs, asked.faults)
-        if c[0] != "slurm" or c[2] == "none"
+        if (c[0] != "slurm" or c[2] == "none") and (c[2] != "both" or c[1] == "iterated")
     ]
     site = Site(asked.delay)
     if asked.short:
