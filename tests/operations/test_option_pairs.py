@@ -54,7 +54,8 @@ RASTER = raster(np.where((abs(ROWS - 4) < 3) & (abs(COLS - 4) < 3), np.nan, FULL
 STACK = raster([RASTER, 2 * RASTER.T])
 AT = RNG.uniform(0.6, 9.4, (2, 14))
 TABLE = pd.DataFrame({"x": AT[0], "y": AT[1], "x2": AT[0, ::-1], "y2": AT[1, ::-1]})
-TABLE["z"], TABLE["w"] = np.flipud(FULL)[tuple(AT[::-1].astype(int))] + [[0] * 14, range(14)]
+TABLE["z"] = np.ceil(np.log(np.flipud(FULL)[tuple(AT[::-1].astype(int))]))
+TABLE["w"] = TABLE.z + np.arange(14) % 3
 BOXES = [shapely.box(0, 0, 5, 10), shapely.box(5, 0, 9.7, 10)]
 ZONES = geopandas.GeoDataFrame({"name": ["a", "a"]}, geometry=BOXES, crs="EPSG:32633")
 LABELS = raster(FULL // 8)
@@ -75,7 +76,7 @@ BASES = {
     "grid": POINTS | {"model": MODEL},
     "validate": {"data": RASTER, "model": MODEL},
     "sample": {"data": RASTER, **DRAWS},
-    "exceedance": {"data": RASTER, **DRAWS, "threshold": np.geomspace(0.05, 60, 64)},
+    "exceedance": {"data": RASTER, **DRAWS, "threshold": np.geomspace(0.02, 60, 300)},
     "zonal": {"data": RASTER, **DRAWS, "zones": raster(COLS // 5)},
     "regions": {"data": LABELS},
     "simulate": {"data": MODEL, "shape": SHAPE},
@@ -125,15 +126,16 @@ SAMPLES = {
     "joint": Sample(False, JOINT, is_not_joint),
     "times": Sample([1], JOINT),
     "method": Sample("gibbs", {"sweeps": 32, "method": "block-gibbs"}),
+    "halo": Sample(2, {"method": "halo", "tile": 5}),
     "sweeps": Sample(40, GIBBS),
     "chains": Sample(2, GIBBS),
     "size": Sample(2),
     "seed": Sample(1),
-    "tile": Sample(6, inert=lambda given: given.get("method") != "block-gibbs"),
+    "tile": Sample(6, inert=lambda given: given.get("method") not in ("block-gibbs", "halo")),
     "value": Sample("w", POINTS),
     "like": Sample(raster(np.zeros((5, 5)), 2), POINTS),
     "resolution": Sample(1.25, OWN_GRID),
-    "bounds": Sample((2, 0, 10, 8), OWN_GRID),
+    "bounds": Sample((2, 0, 10, 10), OWN_GRID),
     "x": Sample("x2", POINTS),
     "y": Sample("y2", POINTS),
     "crs": Sample(SHIFTED_CRS, POINTS, lambda given: False if given["like"] is not None else None),
@@ -142,7 +144,7 @@ SAMPLES = {
     "anisotropy": Sample(False, inert=either),
     "reference": Sample(raster(FULL)),
     "folds": Sample(2, POINTS),
-    "threshold": Sample(np.geomspace(0.06, 50, 60)),
+    "threshold": Sample(np.geomspace(0.03, 50, 300)),
     "zones": Sample(raster(ROWS // 4)),
     "zone_column": Sample("name", {"zones": ZONES}),
     "fractional": Sample(True, {"zones": ZONES}),
@@ -163,7 +165,7 @@ def scores_ignore_seed(given):
 
 OWN = {
     "fill": {
-        "seed": Sample(1, inert=lambda given: not (given.get("method") or given.get("size"))),
+        "seed": Sample(1, inert=lambda g: "gibbs" not in g.get("method", "") and not g.get("size")),
         "size": Sample(2, JOINT),
     },
     "fit": {
@@ -195,6 +197,8 @@ def short_searches(monkeypatch):
     for module in (likelihood, linear):
         monkeypatch.setattr(module, "minimise", one_step)
     monkeypatch.setattr(parameters, "explore", two_points)
+    # Only close thresholds show a small change in a few draws.
+    monkeypatch.setattr("gmrfscale.operations.exceedance.MAX_THRESHOLDS", 300)
     with dask.config.set(scheduler="synchronous"):
         yield
 
