@@ -24,7 +24,7 @@ from gmrfscale.io.georeference import CRS_ATTRS, mapping_names, named_dims, spat
 from gmrfscale.io.packing import PACKING_ATTRS, Reading, decode
 from gmrfscale.io.paths import Location
 from gmrfscale.io.remote import RangeFile
-from gmrfscale.io.zarr_store import is_zarr, open_zarr
+from gmrfscale.io.zarr_store import fill_value, is_zarr, open_zarr
 
 FORMAT_ATTR, FORMAT_VERSION = "gmrfscale_format", 1
 NETCDF_SIGNATURES = (*CLASSIC_SIGNATURES, b"\x89HDF")
@@ -247,6 +247,8 @@ def read_cf(
         raise InputError(f"{name} in {location} has no pixels: its shape is {array.shape}.")
     if not zarr and (unwritten := _unwritten(array.attrs, array.dtype)):
         array.attrs["missing_value"] = [*np.ravel(array.attrs.get("missing_value", [])), *unwritten]
+    if zarr and "fill_value" not in array.encoding:
+        array.encoding["fill_value"] = fill_value(location, f"{group}/{name}".strip("/"))
     array.encoding["source"] = str(location)
     array = with_zarr_fill(array) if reading.nodata is None else array
     return decode(_chunk(array, location if zarr and is_zarr(location) else None), reading)

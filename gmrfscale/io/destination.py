@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from gmrfscale.aliases import PathLike
@@ -39,7 +40,12 @@ def _check_folder(target: Location) -> None:
     elif "http" in target.url.partition("://")[0]:
         raise InputError(f"{target} cannot be written over HTTP. Use a path or object storage.")
     elif hasattr(target.fs, "split_path"):
-        Location(target.fs, target.fs.split_path(target.path)[0]).require()  # The bucket.
+        bucket = Location(target.fs, target.fs.split_path(target.path)[0])
+        # Older s3fs has no record of an empty bucket, though it knows that one exists.
+        with suppress(Exception):
+            if target.fs.exists(bucket.path):
+                return
+        bucket.require()
 
 
 def _occupied(target: Location, store: bool) -> bool:

@@ -90,6 +90,7 @@ def _metadata(
     with warnings.catch_warnings():
         # Readers that do not know consolidated metadata ignore it, and xarray warns without it.
         warnings.filterwarnings("ignore", "Consolidated metadata")
+        warnings.filterwarnings("ignore", "The (codec `vlen-utf8`|dtype `String)")  # Zarr 3.0.
         store: Any = MemoryStore(objects)
         dataset.to_zarr(store, mode="w", compute=False, zarr_format=zarr_format, consolidated=True)
     return {key: buffer.to_bytes() for key, buffer in objects.items()}

@@ -55,8 +55,8 @@ def test_each_slice_has_its_own_gaps_and_an_empty_one_stays_empty():
 
 def test_an_untagged_border_is_reported():
     values = CLEAN.copy()
-    values[:, :8] = -9999
-    with pytest.warns(gs.GmrfWarning, match="--nodata -9999"):
+    values[:, :8] = 0
+    with pytest.warns(gs.GmrfWarning, match="--nodata 0"):
         mean_of(values)
 
 
