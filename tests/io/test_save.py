@@ -46,7 +46,10 @@ def test_gdal_finds_the_values_and_their_place(tmp_path, suffix, crs):
     assert os.listdir(tmp_path) == [path.name]
 
 
-@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+# Zarr 3.0 warns of every text coordinate that it reads, whoever wrote it.
+@pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "ignore:.*not part in the Zarr"
+)
 @pytest.mark.parametrize(("suffix", "zarr_format"), [("nc", 2), ("zarr", 2), ("zarr", 3)])
 def test_plain_xarray_reads_a_stack_back(tmp_path, suffix, zarr_format):
     array = placed(whole_numbers((2, 3, *SHAPE)), dims=("time", "band", "y", "x"))
