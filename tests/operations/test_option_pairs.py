@@ -51,12 +51,12 @@ ROWS, COLS = np.indices(SHAPE)
 # Positive whole numbers serve as measurements, for their logarithm, and as counts.
 FULL = 1.0 + RNG.poisson(9 * np.exp(0.6 * smooth_field(SHAPE, length=2) + np.sin(COLS + ROWS / 2)))
 RASTER = raster(np.where((abs(ROWS - 4) < 3) & (abs(COLS - 4) < 3), np.nan, FULL))
-STACK = raster([RASTER, 2 * RASTER.T])
+STACK = raster([RASTER, 2 * RASTER.values.T[::-1]])
 AT = RNG.uniform(0.6, 9.4, (2, 14))
 TABLE = pd.DataFrame({"x": AT[0], "y": AT[1], "x2": AT[0, ::-1], "y2": AT[1, ::-1]})
 TABLE["z"] = np.ceil(np.log(np.flipud(FULL)[tuple(AT[::-1].astype(int))]))
 TABLE["w"] = TABLE.z + np.arange(14) % 3
-BOXES = [shapely.box(0, 0, 5, 10), shapely.box(5, 0, 9.7, 10)]
+BOXES = [shapely.box(0, 0, 4.6, 10), shapely.box(4.6, 0, 9.7, 10)]
 ZONES = geopandas.GeoDataFrame({"name": ["a", "a"]}, geometry=BOXES, crs="EPSG:32633")
 LABELS = raster(FULL // 8)
 MODEL = gs.Matern(5, 1.0, mean=2)
