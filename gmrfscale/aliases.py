@@ -3,7 +3,7 @@
 import datetime
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,12 @@ CrsLike: TypeAlias = pyproj.CRS | CRS | str | int
 NumberOrRaster: TypeAlias = float | RasterLike
 Covariates: TypeAlias = RasterLike | Sequence[RasterLike] | Mapping[str, RasterLike]
 MatrixLike: TypeAlias = ArrayLike | PathLike
-
-
 Times: TypeAlias = str | Iterable[str | float | datetime.date | np.datetime64]
+
+
+class ScikitClassifier(Protocol):
+    """A scikit-learn estimator that gives class probabilities."""
+
+    def fit(self, features: np.ndarray, labels: np.ndarray, /) -> object: ...
+
+    def predict_proba(self, features: np.ndarray, /) -> np.ndarray: ...

@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gmrfscale.aliases import MaskLike, MatrixLike, ModelLike, RasterLike
+from gmrfscale.aliases import MaskLike, MatrixLike, ModelLike, RasterLike, ScikitClassifier
 from gmrfscale.engine.job import Job, start_job
 from gmrfscale.errors import GmrfWarning, InputError, check_choice, check_count
 from gmrfscale.inference.labels.field import Image
@@ -31,9 +31,6 @@ from gmrfscale.models.classifier import Classifier
 from gmrfscale.models.features import MAX_BANDS
 from gmrfscale.operations.label_maps import Mapping, warn_unless_settled
 
-if TYPE_CHECKING:
-    from sklearn.base import BaseEstimator
-
 
 def segment(
     raster: RasterLike,
@@ -42,7 +39,7 @@ def segment(
     training: MaskLike | None = None,
     model: ModelLike | None = None,
     class_column: str | None = None,
-    classifier: "str | BaseEstimator | None" = None,
+    classifier: str | ScikitClassifier | None = None,
     discriminant: str | None = None,
     priors: str | Sequence[float] | dict[str | int, float] | None = None,
     band_smoothing: float | None = None,
