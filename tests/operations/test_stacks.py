@@ -262,3 +262,16 @@ def test_a_stack_over_the_limit(monkeypatch):
 def test_refusals(options, message):
     with pytest.raises(gs.InputError, match=message):
         gs.fill(dated(small(), DAYS), **options)
+
+
+def test_a_global_stack_has_no_seam():
+    values = clouded(3 + np.random.default_rng(0).normal(size=(3, 9, 18)))
+    values[1, :, :2] = values[1, :, -2:] = np.nan
+    place = {"lat": np.arange(80, -90, -20.0), "lon": np.arange(0, 360, 20.0)}
+    stack = dated(values, DAYS[:3]).rename(y="lat", x="lon").assign_coords(place)
+    model = gs.SpaceTime.separable(SPATIAL, decay=6)
+    spatial = SPATIAL.precision((9, 18), wrap=True).toarray()
+    joint = np.kron(np.linalg.inv(time_covariance(DAYS[:3], 6)), spatial)
+    assert_close(
+        gs.fill(stack, model, size=64), *dense_posterior(values, joint, 3), 4 / np.sqrt(128)
+    )
