@@ -100,7 +100,7 @@ def is_not_joint(given):
         return None
     apart = ["shared_model", "likelihood", "observations", "psf", "integrate", "method"]
     is_joint = given["data"] is SERIES and given["model"] is JOINT["model"]
-    return not is_joint or any(given.get(name) is not None for name in apart)
+    return not is_joint or any(given.get(name) not in (None, "halo") for name in apart)
 
 
 SAMPLES = {
