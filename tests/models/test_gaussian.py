@@ -155,6 +155,6 @@ def test_bad_models_are_refused(make, message):
 
 
 def test_a_huge_model_file_is_refused(tmp_path):
-    (tmp_path / "big.json").write_bytes(b" " * (2 << 20))
+    (tmp_path / "big.json").write_bytes(b" " * (17 << 20))
     with pytest.raises(gs.InputError, match="over the limit"):
         gs.load_model(tmp_path / "big.json")
