@@ -18,7 +18,7 @@ from gmrfscale.inference.labels.probabilities import (
 from gmrfscale.inference.labels.regularization import Regularization
 from gmrfscale.inference.labels.settings import Settings
 from gmrfscale.inference.labels.spatial import SpatialStep
-from gmrfscale.inference.labels.truth import read_truth
+from gmrfscale.inference.labels.truth import check_column, read_truth
 from gmrfscale.operations.label_maps import Mapping
 
 
@@ -109,6 +109,7 @@ def regularize(
         settings.check_loss(len(legend))
     if edges is True:
         raise InputError("Probabilities do not show the edges. Give the image as edges.")
+    check_column(class_column, training, reference)
     known, truth = (
         None if labels is None else read_truth(labels, raster.grid, class_column, what)
         for labels, what in ((training, "The training data"), (reference, "The reference"))

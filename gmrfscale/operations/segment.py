@@ -19,7 +19,7 @@ from gmrfscale.inference.labels.spatial import SpatialStep
 from gmrfscale.inference.labels.stored import classifier_step, read_classifier
 from gmrfscale.inference.labels.supervised import Training, train
 from gmrfscale.inference.labels.training import count_training
-from gmrfscale.inference.labels.truth import read_truth
+from gmrfscale.inference.labels.truth import check_column, read_truth
 from gmrfscale.inference.labels.unsupervised import discover
 from gmrfscale.io.cf import raster_names
 from gmrfscale.io.codes import scan_for_codes
@@ -119,6 +119,7 @@ def segment(
     neighbours = usual[0] if neighbours is None else neighbours
     edges = usual[1] if edges is None else edges
     settings = Settings(method, beta, smoothing, neighbours, sweeps, seed, probability, loss)
+    check_column(class_column, training, reference)
     wanted, truth, codes = None, None, None
     if training is not None:
         known = read_truth(training, bands.grid, class_column, "The training data")

@@ -7,6 +7,7 @@ means something else in one verb.
 import inspect
 from collections.abc import Callable
 from itertools import combinations
+from pathlib import Path
 from typing import NamedTuple
 
 import dask
@@ -69,6 +70,13 @@ SERIES = STACK.rename({STACK.dims[0]: "time"}).assign_coords(time=[0, 2])
 JOINT = {"data": SERIES, "model": gs.SpaceTime.separable(gs.TwoScale(1, 4, mean=2), decay=2)}
 DRAWS = {"model": MODEL, "size": 3}
 
+RIGHT = COLS >= 5
+SCENE = raster(2 * RIGHT + np.random.default_rng(1).normal(size=(2, *SHAPE)))
+CHANCES = raster(np.exp([-SCENE[0] / 2, SCENE[0] / 2 - 1]))
+TRAINING = raster(np.where((ROWS % 2 == 0) & (COLS != 3), RIGHT, np.nan))
+FIELDS = ZONES.assign(**{"class": [0, 1], "other": [1, 0]})
+LABELLING = {"beta": 0.5, "sweeps": 24}
+
 # The arguments of each verb's plainest call. `data` is the first.
 BASES = {
     "fill": {"data": RASTER, "model": MODEL},
@@ -78,6 +86,8 @@ BASES = {
     "sample": {"data": RASTER, **DRAWS},
     "exceedance": {"data": RASTER, **DRAWS, "threshold": np.geomspace(0.02, 60, 300)},
     "zonal": {"data": RASTER, **DRAWS, "zones": raster(COLS // 5)},
+    "segment": {"data": SCENE, "training": TRAINING, **LABELLING},
+    "regularize": {"data": CHANCES, **LABELLING},
     "regions": {"data": LABELS},
     "simulate": {"data": MODEL, "shape": SHAPE},
 }
@@ -163,7 +173,33 @@ def scores_ignore_seed(given):
     return None if given.get("folds") else is_table(given) or "reference" in given
 
 
+LABEL_SAMPLES = {
+    "training": Sample(TRAINING.where(COLS > 0)),
+    "class_column": Sample("other", {"training": FIELDS}),
+    "beta": Sample(0.8),
+    "smoothing": Sample(0.7),
+    "method": Sample("icm"),
+    "edges": Sample(raster(np.sin(ROWS * COLS) ** 9)),
+    "loss": Sample([[0, 1], [30, 0]]),
+    "sweeps": Sample(40, inert=lambda given: None if given.get("method") == "icm" else False),
+    "seed": Sample(1, inert=lambda given: None if given.get("method") == "icm" else False),
+    "reference": Sample(raster(RIGHT)),
+    "probability": Sample(False),
+}
+UNTRAINED = {"training": None}
+CLASSIFIER = Path(__file__).parents[1] / "compatibility/format-1/classifier.json"
+
 OWN = {
+    "regularize": LABEL_SAMPLES,
+    "segment": LABEL_SAMPLES
+    | {
+        "classes": Sample(2, UNTRAINED),
+        "model": Sample(CLASSIFIER, UNTRAINED | {"data": SCENE[0] + 1}),
+        "classifier": Sample("qda"),
+        "discriminant": Sample("qda"),
+        "priors": Sample([0.8, 0.2]),
+        "band_smoothing": Sample(0.8),
+    },
     "fill": {
         "seed": Sample(1, inert=lambda g: "gibbs" not in g.get("method", "") and not g.get("size")),
         "size": Sample(2, JOINT),
@@ -209,7 +245,8 @@ def contents(result):
         return {f"{n} {k}": v for n, part in enumerate(result) for k, v in contents(part).items()}
     if isinstance(result, xr.DataArray | xr.Dataset):
         variables = xr.Dataset({"": result}) if isinstance(result, xr.DataArray) else result
-        return {name: array.values for name, array in variables.data_vars.items()}
+        scores = {name: 0 for name in result.attrs if "accuracy" in name}
+        return scores | {name: array.values for name, array in variables.data_vars.items()}
     if isinstance(result, pd.DataFrame):
         return dict(result.select_dtypes("number").items())
     numbers = [v for v in (result.to_dict() | result.fit).values() if isinstance(v, float)]

@@ -65,6 +65,15 @@ def check_class_count(count: int, what: str) -> None:
         )
 
 
+def check_column(column: str | None, *labels: Any) -> None:
+    """Refuse a column if none of the labels, which may be None, has columns."""
+    if column is not None and not any(each is not None and is_vector(each) for each in labels):
+        raise InputError(
+            "class_column is for training or reference labels that are polygons or points. Leave "
+            "it out."
+        )
+
+
 def read_truth(given: Any, grid: Grid, column: str | None, what: str) -> Truth:
     """Put labels on the grid, reading no lazy pixels. `what` names them in errors."""
     if is_vector(given):
