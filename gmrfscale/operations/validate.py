@@ -60,7 +60,10 @@ def validate(
         For points. "leave-one-out", the default, predicts each from all the others, under one
         model fitted to them all. A number of folds holds out that many compact groups in turn, and
         with no model fits one for each.
-    noise, domain, trend, covariates, log, joint, shared_model, tile
+    joint
+        As for `fill`. A joint model is scored on other pixels on each date. False hides those
+        pixels too, with any model, so that the scores compare.
+    noise, domain, trend, covariates, log, shared_model, tile
         As for `fill`.
     likelihood, exposure, trials
         As for `fill`. The scores are then those of the predictive distribution of the count.

@@ -210,7 +210,10 @@ OWN = {
         **{name: SAMPLES[name]._replace(inert=either) for name in ("crs", "bounds")},
         "interpolation": Sample("nearest", POINTS, lambda g: None if has_counts(g) else False),
     },
-    "validate": {"seed": Sample(1, inert=scores_ignore_seed)},
+    "validate": {
+        "seed": Sample(1, inert=scores_ignore_seed),
+        "joint": Sample(False, JOINT, lambda given: given["data"] is not SERIES),
+    },
     "simulate": {"method": Sample("fft"), "sweeps": Sample(3, {"data": gs.Potts(3, 0.5)})},
 }
 
