@@ -145,6 +145,7 @@ def test_writes_fail_and_the_job_resumes(case, monkeypatch):
     assert case.check()["items_computed"] == 0
 
 
+@pytest.mark.slow
 def test_separate_dask_processes_work_on_disk_and_on_object_storage(cases, monkeypatch):
     case = cases("fill")
     dask = [sys.executable, "-m", "dask"]

@@ -116,6 +116,7 @@ def test_a_fit_maximises_the_dense_marginal_likelihood(likelihood):
 
 
 @pytest.mark.parametrize(("length", "step"), [(8, 1), (120, 4)])
+@pytest.mark.slow
 def test_a_raster_beyond_the_sample_is_fitted_on_cells_that_suit_it(monkeypatch, length, step):
     monkeypatch.setattr(cells, "MAX_CELLS", 6400)
     truth = gs.Matern(length, 0.8, mean=1)
@@ -127,6 +128,7 @@ def test_a_raster_beyond_the_sample_is_fitted_on_cells_that_suit_it(monkeypatch,
     assert model.range == pytest.approx(length, rel=0.15 if step == 1 else 0.5)
 
 
+@pytest.mark.slow
 def test_clouds_are_predicted_from_6000_pixels(data):
     cloud = gs.open_raster(data / "gaps/modis_cloud_binary.tif").values
     chosen = np.random.default_rng(0).choice(cloud.size, 6000, replace=False)

@@ -91,6 +91,9 @@ BASES = {
     "regions": {"data": LABELS},
     "simulate": {"data": MODEL, "shape": SHAPE},
 }
+# These three check their options as `sample` and `fill` do.
+SLOW = dict.fromkeys(("exceedance", "zonal", "grid"), pytest.mark.slow)
+VERBS = [pytest.param(verb, marks=SLOW.get(verb, ())) for verb in BASES]
 
 
 def is_table(given):
@@ -287,7 +290,7 @@ class Caller:
 
 
 @pytest.mark.filterwarnings("ignore::gmrfscale.GmrfWarning")
-@pytest.mark.parametrize("verb", BASES)
+@pytest.mark.parametrize("verb", VERBS)
 def test_every_pair_of_options_takes_effect_or_is_refused_before_any_work(verb):
     names = list(inspect.signature(getattr(gs, verb)).parameters)[1:]
     samples, call, faults, worked = SAMPLES | OWN.get(verb, {}), Caller(verb), [], set()

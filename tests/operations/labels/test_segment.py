@@ -48,6 +48,7 @@ def test_tiles_chunks_and_threads_change_no_bit(options):
     xr.testing.assert_identical(lazy.compute(), whole)
 
 
+@pytest.mark.slow
 def test_workers_change_no_bit_of_a_raster_that_is_sampled():
     from distributed import Client
 
