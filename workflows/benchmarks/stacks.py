@@ -8,12 +8,14 @@ FOLDER holds stacks/ and slovenia_s2/. With --whole-dates, each date but the fir
 hidden in turn, and the fill is compared with a straight line in time.
 """
 
-import multiprocessing
+import json
+import os
+import subprocess
 import sys
 import time
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -105,17 +107,17 @@ def _dineof(trial: Trial) -> tuple[np.ndarray, None]:
     return run_2D(given, nev=12, ncv=20, seed=0).values, None
 
 
-def _timed(method: str, checkout: str | None, trial: Trial, repeats: int) -> dict[str, float]:
-    sys.path[:0] = [checkout] if checkout else []
-    run = _dineof if method == "pyDINEOF" else _ours
-    options = {"joint": False} if method == "slice by slice" and not checkout else {}
-    times = []
+def print_timing(folder: str, method: str, repeats: str) -> None:
+    """Print, as the last line, the scores and the time of one entrant on the August stack."""
+    trial, times = next(august(Path(folder))), []
+    run = {"default": _ours, "alone": partial(_ours, joint=False), "dineof": _dineof}[method]
     # The first run loads the compiled kernels.
-    for _ in range(1 + repeats):
+    for _ in range(1 + int(repeats)):
         started = time.perf_counter()
-        answer = run(trial, **options)
+        answer = run(trial)
         times.append(time.perf_counter() - started)
-    return scores(*answer, trial.truth) | {"seconds": float(np.median(times[1:]))}
+    found = scores(*answer, trial.truth) | {"seconds": np.median(times[1:])}
+    print(json.dumps({name: float(value) for name, value in found.items()}))
 
 
 def compare(folder: str, repeats: int, baseline: str | None = None) -> dict[str, dict[str, float]]:
@@ -123,10 +125,19 @@ def compare(folder: str, repeats: int, baseline: str | None = None) -> dict[str,
 
     With `baseline`, the slices are filled one by one by that checkout's default.
     """
-    trial, found = next(august(Path(folder))), {}
-    for method, checkout in {"joint": None, "slice by slice": baseline, "pyDINEOF": None}.items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            found[method] = pool.submit(_timed, method, checkout, trial, repeats).result()
+    earlier = {"PYTHONPATH": os.path.abspath(baseline)} if baseline else {}
+    entrants = {
+        "joint": ("default", {}),
+        "slice by slice": ("default" if baseline else "alone", earlier),
+        "pyDINEOF": ("dineof", {}),
+    }
+    code, found = "import stacks, sys; stacks.print_timing(*sys.argv[1:])", {}
+    for name, (method, environment) in entrants.items():
+        command = [sys.executable, "-c", code, os.path.abspath(folder), method, str(repeats)]
+        printed = subprocess.check_output(
+            command, cwd=Path(__file__).parent, env=os.environ | environment, text=True
+        )
+        found[name] = json.loads(printed.splitlines()[-1])
     return found
 
 
