@@ -35,6 +35,11 @@ _FAMILIES = ["matern", "two-scale", "matern3", "intrinsic1", "intrinsic2"]
 )
 @click.option("--family", type=click.Choice(_FAMILIES), help="Default: compare the first three.")
 @click.option("--anisotropy/--no-anisotropy", default=True, help="Fit a ratio and an angle.")
+@click.option(
+    "--units",
+    type=click.Choice(["pixels", "m", "km", "degrees"]),
+    help="Of the model's lengths. Default: km if the cells differ in size, or else pixels.",
+)
 @data_options
 @count_options
 @station_options

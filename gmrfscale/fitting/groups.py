@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, cast
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy import linalg, special
 
 from gmrfscale.engine.sources import Source
 from gmrfscale.models.gaussian import ProductModel
+from gmrfscale.models.surface import RelativeCells
 from gmrfscale.observations.averages import AverageOperator
 from gmrfscale.observations.blur import BlurOperator
 from gmrfscale.observations.points import PointOperator, corners, nearest
@@ -120,11 +121,13 @@ def continuous_covariance(model: ProductModel, distance: np.ndarray) -> np.ndarr
 class Scattered(GroupLikelihood):
     """A group of points, whose covariance is that of the continuous field."""
 
-    def __init__(self, group: Group, operator: PointOperator) -> None:
+    def __init__(self, group: Group, operator: PointOperator, cells: object = None) -> None:
         self.group, self._blunting = group, _BLUNTING[operator.bilinear]
         self._lower = np.tri(group.values.size, dtype=bool)
         down, across = (group.places[:, :, None] - group.places[:, None])[:, self._lower]
-        if operator.wrap:
+        if isinstance(cells, RelativeCells):
+            down, across = cells.lags(group.places)[:, self._lower]
+        elif operator.wrap:
             # Chords, since a covariance of the distance round a cylinder need not be valid.
             width = operator.buckets.shape[1]
             across = width / math.pi * np.sin(math.pi * ((across / width + 0.5) % 1 - 0.5))
@@ -180,7 +183,8 @@ def sample_groups(
         for g in found
         if g.values.size
     ]
-    kind: Any = Scattered if isinstance(operator, PointOperator) else Regular
+    scattered = partial(Scattered, cells=data.geometry.cells)
+    kind: Any = scattered if isinstance(operator, PointOperator) else Regular
     return [kind(group, operator) for group in groups if group.freedom > 0]
 
 

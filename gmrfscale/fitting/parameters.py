@@ -21,6 +21,7 @@ from scipy.stats import qmc
 
 from gmrfscale.fitting.search import minimise
 from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.surface import METRES
 from gmrfscale.solvers.cholesky import SingularError
 
 LogDensity = Callable[[np.ndarray], float]
@@ -175,16 +176,30 @@ class Parameters:
     model: GaussianModel
     medians: dict[str, float]
     operator: int | None
+    pixel: np.ndarray | None = None
 
     @classmethod
     def of(
-        cls, model: GaussianModel, side: int, scale: float, fit_noise: bool, operator: int | None
+        cls,
+        model: GaussianModel,
+        side: int,
+        scale: float,
+        fit_noise: bool,
+        operator: int | None,
+        pixel: np.ndarray | None = None,
     ) -> "Parameters":
-        """`side` is the raster's longer one, and `scale` the likely sd of the field."""
+        """`side` is the raster's longer one, and `scale` the likely sd of the field.
+
+        A model on the ground needs the `pixel` of `GaussianModel.to_units`.
+        """
         medians = {"range": side / 4, "long_range": side / 4, "short_range": _SHORT_RANGE}
+        if pixel is not None:
+            unit = math.sqrt(abs(np.linalg.det(pixel))) / METRES[model.units]
+            medians = {name: unit * length for name, length in medians.items()}
+            scale /= unit ** max(model.flat_degree, 0)
         medians |= {"sigma": scale, "noise": scale / 10}
         names = [name for name in _NAMES if hasattr(model, name)] + ["noise"] * fit_noise
-        return cls(model, {name: medians[name] for name in names}, operator)
+        return cls(model, {name: medians[name] for name in names}, operator, pixel)
 
     def _values(self, point: np.ndarray) -> dict[str, float]:
         return dict(zip(self.medians, map(math.exp, point), strict=True))
@@ -195,9 +210,8 @@ class Parameters:
 
         def log_density(point: np.ndarray) -> float:
             try:
-                fit = log_likelihood(
-                    with_parameters(self.model, self._values(point), self.operator)
-                )
+                model = with_parameters(self.model, self._values(point), self.operator)
+                fit = log_likelihood(model.to_units("pixels", self.pixel))
             except SingularError:
                 return _IMPOSSIBLE
             return fit - float(((point - centre) ** 2).sum()) / (2 * PRIOR_SD**2)

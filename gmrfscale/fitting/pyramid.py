@@ -87,7 +87,12 @@ class Pyramid:
             parts = self.job.map("windows", read, pixels, batch=max(1, 16 // step))
         rows, cols = self.shape(step)
         return [
-            Patch(**part, cuts=(w.top > 0, w.bottom < rows, w.left > 0, w.right < cols), step=step)
+            Patch(
+                **part,
+                cuts=(w.top > 0, w.bottom < rows, w.left > 0, w.right < cols),
+                step=step,
+                cells=self.data.geometry.blocks(w, step),
+            )
             for part, w in zip(parts, windows, strict=True)
         ]
 

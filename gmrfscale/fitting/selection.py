@@ -23,6 +23,7 @@ from gmrfscale.fitting.variogram import Follower, empirical
 from gmrfscale.io.grid import Grid, axis_attrs
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.record import FitRecord
+from gmrfscale.models.surface import UNITS
 from gmrfscale.observations.slices import ObservedSlice, SliceStatistics
 from gmrfscale.solvers.likelihood import PatchLikelihood, PseudoLikelihood, surrounded
 
@@ -53,17 +54,19 @@ _NEAR = 0.02
 
 @dataclass(frozen=True)
 class FitSettings:
-    """The options of a fit. A `method` or `family` of None is chosen from the data."""
+    """The options of a fit. A `method`, `family` or `units` of None is chosen from the data."""
 
     fit_noise: bool = False
     trend: str | None = None
     method: str | None = None
     family: str | None = None
     anisotropy: bool = True
+    units: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, (None, *METHODS))
         check_choice("family", self.family, (None, *FAMILIES))
+        check_choice("units", self.units, (None, *UNITS))
 
 
 class Selection(NamedTuple):

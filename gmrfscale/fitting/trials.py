@@ -187,7 +187,8 @@ def _mosaic(tried: list[tuple[Patch, np.ndarray, np.ndarray]]) -> Holdout:
         return np.concatenate(parted[:-1], axis=-2)
 
     hosts, hidden, classes = zip(*tried, strict=True)
-    names = ("data", "counts", "noise", "domain", "probes")
+    names: tuple[str, ...] = ("data", "counts", "noise", "domain", "probes")
+    names += ("cells",) * (hosts[0].cells is not None)
     arrays = {name: stack([getattr(host, name) for host in hosts]) for name in names}
     patch = replace(hosts[0], **arrays, area=None)  # type: ignore[arg-type]
     return Holdout(patch, stack(list(hidden)), stack([each >= 0 for each in classes]))

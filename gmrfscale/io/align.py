@@ -39,7 +39,7 @@ def domain_mask(domain: Any, raster: Raster) -> Any:
     if isinstance(domain, str) and domain == "footprint":
         return footprint(raster)
     if is_vector(domain):
-        shapes = read_vectors(domain, raster.grid.crs).geometry
+        shapes = read_vectors(domain, raster.grid).geometry
         inside = burn(shapes, np.ones(len(shapes), int), raster.grid) > 0
     else:
         slices = align(domain, raster.grid, what="The domain")

@@ -14,6 +14,7 @@ from rasterio.crs import CRS
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.io.axes import centred, mark_corners, metres_in_unit
 from gmrfscale.io.grid import GRID_MAPPING, Grid, apply, flip, parse_crs
+from gmrfscale.io.mesh import Mesh
 
 _LONGITUDE = {"lon", "long", "longitude", "lons", "degrees_east", "degree_east", "degrees_e"}
 _LATITUDE = {"lat", "latitude", "lats", "degrees_north", "degree_north", "degrees_n"}
@@ -175,7 +176,7 @@ def _working_form(grid: Grid) -> Grid:
         centres = grid.centres and (grid.centres[0][::-1], grid.centres[1])
         grid = replace(grid, transform=flip(grid.transform, rows), flipped=True, centres=centres)
     centres = grid.centres and (grid.centres[0], grid.centres[1][:-1])
-    shorter = replace(grid, shape=(rows, columns - 1), repeated=True, centres=centres)
+    shorter = replace(grid, shape=(rows, columns - 1), repeated=1, centres=centres)
     return shorter if shorter.wraps else grid
 
 
@@ -200,14 +201,17 @@ def find_grid(array: xr.DataArray) -> Grid:
     }
     grid = Grid((array.sizes[dims[0]], array.sizes[dims[1]]), None, crs, dims, coords)
     grid = replace(grid, transposed=array.dims.index(dims[1]) < array.dims.index(dims[0]))
+    grid = replace(grid, mesh=None if crs else Mesh.of(array, dims))
     return _working_form(_place(grid, array, stored))
 
 
 def warn_if_uneven(grid: Grid) -> None:
+    """Warn that a model in pixels does not follow the spacing of the coordinates."""
     if grid.centres is not None:
+        remedy = 'Use units="km"' if grid.surface else "Give the raster a CRS"
         warnings.warn(
             f"The {grid.dims[0]} and {grid.dims[1]} coordinates are unevenly spaced, but the model "
-            "treats all pixels as equal in size. Resample to a regular grid if that matters.",
+            f"treats all pixels as equal in size. {remedy} if that matters.",
             GmrfWarning,
             stacklevel=3,
         )

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,13 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from gmrfscale.errors import InputError, check_count, check_number
+from gmrfscale.io.axes import metres_in_unit
+from gmrfscale.io.mesh import Mesh
+from gmrfscale.models.surface import Axis, Equal, Rectilinear, Surface
 
 GRID_MAPPING = "spatial_ref"
 MAX_SIDE = 10_000_000
+DEGREES = "EPSG:4326"
 
 
 @lru_cache(maxsize=16)
@@ -62,9 +66,10 @@ class Grid:
     """A raster's rows and columns and their place on the map.
 
     A south-up grid with a CRS is worked on north-up (`flipped`), and a global grid without its
-    repeated last column (`repeated`). `shape` and `transform` describe that working form; `coords`
+    `repeated` last columns. `shape` and `transform` describe that working form; `coords`
     are the user's, whose array has x before y if it is `transposed`.
-    `centres` holds the working y and x coordinates if they are unevenly spaced.
+    `centres` holds the working y and x coordinates if they are unevenly spaced, and `mesh`
+    the longitude and latitude of each pixel of a grid that has them in place of a CRS.
     """
 
     shape: tuple[int, int]
@@ -73,9 +78,10 @@ class Grid:
     dims: tuple[str, str] = ("y", "x")
     coords: Mapping[str, xr.Variable] = field(default_factory=dict)
     flipped: bool = False
-    repeated: bool = False
+    repeated: int = 0
     transposed: bool = False
     centres: tuple[np.ndarray, np.ndarray] | None = None
+    mesh: Mesh | None = None
 
     @classmethod
     def from_shape(cls, shape: Sequence[int]) -> "Grid":
@@ -109,16 +115,80 @@ class Grid:
         return self.crs is not None and self.crs.is_geographic
 
     @property
+    def unplaced(self) -> bool:
+        """Whether it has no coordinates but its rows and columns."""
+        return not (self.crs or self.mesh) and (self.transform or Affine.identity()).is_identity
+
+    @property
     def rotated(self) -> bool:
         return self.transform is not None and (self.transform.b != 0 or self.transform.d != 0)
 
     @property
     def wraps(self) -> bool:
         """Whether the columns go round the globe, so that the last one touches the first."""
+        if self.mesh:
+            return self.mesh.wrap
         width = self.pixel_size[1]
         if not self.geographic or self.transform is None or self.rotated or self.shape[1] < 3:
             return False
         return abs(self.shape[1] * width - 360) < 0.25 * width
+
+    @cached_property
+    def surface(self) -> Surface | None:
+        """The cells on the ground, if the coordinates tell their size. A projection's are flat."""
+        if self.mesh or self.transform is None:
+            return self.mesh.surface if self.mesh else None
+        a, b, c, d, e, f = self.transform[:6]
+        if self.geographic and self.rotated:
+            places = self.to_map(*np.indices(self.shape))
+            return Mesh(
+                xr.Variable(self.dims, places[0]), xr.Variable(self.dims, places[1])
+            ).surface
+        if self.crs is None:
+            metres = metres_in_unit(self.coords.get(self.dims[1]))
+        else:
+            metres = self.crs.linear_units_factor[1] if self.crs.is_projected else None
+        if not (unit := 1.0 if self.geographic else metres):
+            return None
+        if not self.geographic and self.centres is None:
+            return Equal(self.shape, False, unit * np.array([[a, b], [-d, -e]]))
+        down, across = [unit * each for each in self.centres] if self.centres else (None, None)
+        y, x = Axis(unit * (f + e / 2), unit * e, down), Axis(unit * (c + a / 2), unit * a, across)
+        if self.geographic and np.abs(y.at(np.array([0, self.shape[0] - 1]))).max() > 90 + abs(e):
+            return None  # A tag of degrees on coordinates that are none.
+        return Rectilinear(self.shape, self.wraps, y, x, self.geographic)
+
+    @property
+    def curved(self) -> bool:
+        """Whether the cells differ so much that a model is fitted on the ground, not in pixels."""
+        return self.surface is not None and (self.surface.curved or bool(self.mesh and self.wraps))
+
+    def closed(self) -> "Grid":
+        """Return a mesh that goes round the globe as a grid that wraps, and any other as it is."""
+        if not (self.mesh and (ring := self.mesh.closed())):
+            return self
+        shape = self.shape[0], self.shape[1] - ring[1]
+        centres = self.centres and (self.centres[0], self.centres[1][: shape[1]])
+        return replace(self, shape=shape, mesh=ring[0], repeated=ring[1], centres=centres)
+
+    def by_mesh(self, crs: CRS | None) -> bool:
+        """Whether places in this CRS are found through the mesh.
+
+        With none they are longitudes and latitudes, unless the grid has other map coordinates.
+        """
+        return self.mesh is not None and (crs is not None or self.pixel_size == (1, 1))
+
+    def locate(self, x: Any, y: Any, crs: CRS | None) -> tuple[Any, Any]:
+        """Return the fractional rows and columns of places in any CRS, by default the grid's."""
+        if self.mesh and self.by_mesh(crs):
+            return self.mesh.to_pixels(*reproject(x, y, crs, parse_crs(DEGREES)))
+        return self.to_pixels(*reproject(x, y, crs, self.crs))
+
+    def place(self, rows: Any, columns: Any) -> tuple[Any, Any, CRS | None]:
+        """Return x, y and their CRS for fractional pixel positions: the inverse of `locate`."""
+        if self.mesh:
+            return *self.mesh.to_degrees(rows, columns), parse_crs(DEGREES)
+        return *self.to_map(rows, columns), self.crs
 
     @property
     def pixel_size(self) -> tuple[float, float]:
@@ -173,12 +243,17 @@ class Grid:
             np.abs(position - (length - 1) / 2) <= length / 2 + 1e-6
             for position, length in zip((rows, columns), self.shape, strict=True)
         ]
+        if self.wraps and isinstance(surface := self.surface, Rectilinear):
+            # The outer rows of a Gaussian grid reach the poles.
+            south, north = sorted(surface.row_edges(np.array([0, self.shape[0]])))
+            latitude = surface.y.at(np.nan_to_num(rows, nan=-1e9))
+            inside[0] = inside[0] | ((south <= latitude) & (latitude <= north))
         return inside[0] & (np.isfinite(columns) if self.wraps else inside[1])
 
     def unwrap(self, values: Any) -> Any:
         """Turn (..., rows, columns) in the user's layout into the working form."""
         values = values[..., ::-1, :] if self.flipped else values
-        return values[..., :-1] if self.repeated else values
+        return values[..., : -self.repeated] if self.repeated else values
 
     def wrap(
         self,
@@ -193,7 +268,7 @@ class Grid:
         `leading` maps each extra dimension to its coordinates, or to None.
         """
         if self.repeated:
-            values = np.concatenate([values, values[..., :1]], axis=-1)
+            values = np.concatenate([values, values[..., : self.repeated]], axis=-1)
         if self.flipped:
             values = values[..., ::-1, :]
         leading = leading or {}

@@ -108,7 +108,7 @@ def _hide(array: xr.DataArray, hidden: xr.Variable) -> xr.DataArray:
 def apply_polygons(array: xr.DataArray, polygons: Any) -> xr.DataArray:
     """Return a decoded array with NaN in the pixels whose centres the polygons hold."""
     grid = find_grid(array)
-    shapes = read_vectors(polygons, grid.crs).geometry
+    shapes = read_vectors(polygons, grid).geometry
     return _hide(array, grid.wrap(burn(shapes, np.ones(len(shapes), int), grid) > 0).variable)
 
 

@@ -133,6 +133,8 @@ def _frame(dataset: xr.Dataset, grid: Grid, rasters: list[Any]) -> xr.Dataset:
         variable.attrs = _plain_attrs(attrs)
         timed = variable.dtype.kind in "MO"
         kept = {k: v for k, v in variable.encoding.items() if timed and k in ("units", "calendar")}
+        if kept and np.dtype(variable.encoding.get("dtype", int)).kind == "f":
+            kept["dtype"] = float  # Its dates may fall between whole units.
         variable.encoding = {**kept, "_FillValue": None}
         if timed and "units" not in kept and attrs.keys() & {"bounds", "climatology"}:
             variable.encoding["units"] = "seconds since 1970-01-01"  # Its bounds must share them.

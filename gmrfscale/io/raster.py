@@ -96,6 +96,11 @@ class Raster:
         coords[dates.name] = dates.coordinate
         return replace(self, values=values, slice_shape=shape, slice_coords=coords)
 
+    def closed(self) -> "Raster":
+        """Return the raster on `Grid.closed`."""
+        grid = self.grid.closed()
+        return replace(self, grid=grid, values=self.values[..., : grid.shape[1]])
+
     def slice_labels(self, number: int) -> dict[str, Any]:
         """Return a slice's place on each dimension: its coordinate, or else its position."""
         position = np.unravel_index(number, self.slice_shape) if self.slice_shape else ()
@@ -185,7 +190,8 @@ def as_raster(obj: Any) -> Raster:
         return obj
     array = as_array(obj)
     grid = find_grid(array)
-    warn_if_uneven(grid)
+    if grid.centres and not grid.surface:
+        warn_if_uneven(grid)
     warn_if_crs_lost(array, grid)
     ordered = array.variable.transpose(..., *grid.dims)
     slices = math.prod(ordered.shape[:-2])

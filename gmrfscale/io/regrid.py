@@ -17,6 +17,11 @@ def regrid(
     values: Any, source: Grid, grid: Grid, resampling: str, what: str, *, bare: bool = False
 ) -> Any:
     """Return (slices, rows, columns) on `grid`. A `bare` array is in the user's layout of it."""
+    if source.mesh or grid.mesh:
+        if _by_mesh(source, grid):
+            return resample(values, source, grid, resampling, what)
+        if source.user_shape == grid.user_shape and source.transform == grid.transform:
+            return _by_position(values, source, grid, what, bare)
     if source.transform is None or grid.transform is None:
         return _by_position(values, source, grid, what, bare)
     if same_pixels(source, grid):
@@ -32,6 +37,14 @@ def regrid(
     if large and isinstance(values, np.ndarray):
         values = dask.array.from_array(values, chunks=(-1, 1024, 1024))
     return resample(values, source, grid, resampling, what)
+
+
+def _by_mesh(source: Grid, grid: Grid) -> bool:
+    """Whether both grids have a place on the globe, and are not one and the same mesh."""
+    if source.mesh and grid.mesh and source.user_shape == grid.user_shape:
+        ours, theirs = source.mesh.degrees[..., : grid.shape[1]], grid.mesh.degrees
+        return not np.allclose(ours, theirs, rtol=0, atol=1e-4, equal_nan=True)
+    return all(each.mesh or (each.crs and each.transform) for each in (source, grid))
 
 
 def _by_position(values: Any, source: Grid, grid: Grid, what: str, bare: bool) -> Any:

@@ -15,7 +15,7 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from gmrfscale.errors import InputError
-from gmrfscale.io.grid import Grid, reproject
+from gmrfscale.io.grid import Grid
 from gmrfscale.windows import Tiling, Window
 
 _PROBES = 9
@@ -23,7 +23,7 @@ _TILE_VALUES = 1 << 22
 
 
 def _positions(source: Grid, target: Grid, rows: Any, columns: Any) -> tuple[Any, Any]:
-    return source.to_pixels(*reproject(*target.to_map(rows, columns), target.crs, source.crs))
+    return source.locate(*target.place(rows, columns))
 
 
 def _lattice(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -117,13 +117,15 @@ def _block_means(values: np.ndarray, samples: tuple[int, int]) -> np.ndarray:
     return means.astype(values.dtype)
 
 
-def _needed_chunks(positions: np.ndarray, edges: np.ndarray, wraps: bool) -> list[int]:
+def _needed_chunks(
+    positions: np.ndarray, edges: np.ndarray, wraps: bool, irregular: bool
+) -> list[int]:
     """Return the chunks along one source axis that a tile's probes, and points between, touch."""
     length = edges[-1]
     known = positions[np.isfinite(positions)]
-    if known.size == 0:
+    if known.size == 0 and not irregular:
         return []
-    if known.size < positions.size:
+    if known.size < positions.size or irregular:
         return list(range(len(edges) - 1))  # The projection ends here, so probes prove nothing.
     if wraps:
         known = known[0] + (known - known[0] + length / 2) % length - length / 2
@@ -147,6 +149,7 @@ def _lazy(values: Any, sampler: _Sampler, tiling: Tiling) -> Any:
     edges = [np.cumsum((0, *chunks)) for chunks in values.chunks[1:]]
     steps = np.linspace(0, 1, _PROBES)
     graph: dict[Any, Any] = {}
+    meshed = bool(sampler.source.mesh or sampler.target.mesh)
     for i in range(tiling.counts[0]):
         windows = [tiling.window((i, j)) for j in range(tiling.counts[1])]
         down = windows[0].top - 0.5 + windows[0].shape[0] * steps[:, None]
@@ -154,7 +157,9 @@ def _lazy(values: Any, sampler: _Sampler, tiling: Tiling) -> Any:
         at = np.broadcast_arrays(*_positions(sampler.source, sampler.target, down, across))
         for j, window in enumerate(windows):
             needed = [
-                _needed_chunks(at[axis][j], edges[axis], bool(axis) and sampler.source.wraps)
+                _needed_chunks(
+                    at[axis][j], edges[axis], bool(axis) and sampler.source.wraps, meshed
+                )
                 for axis in (0, 1)
             ]
             spans = [[edges[axis][n : n + 2].tolist() for n in needed[axis]] for axis in (0, 1)]

@@ -14,7 +14,7 @@ from rasterio.crs import CRS
 from gmrfscale.errors import InputError
 from gmrfscale.io.columns import DEGREE_NAMES, Wanted, bare_name, find_column
 from gmrfscale.io.delimited import Sheet, parse_numbers, read_sheet
-from gmrfscale.io.grid import Grid, parse_crs, reproject
+from gmrfscale.io.grid import Grid, parse_crs
 from gmrfscale.io.paths import Location, is_path
 from gmrfscale.io.stations import blank_codes, labelled_totals, summary_rows, warn_if_pooled
 from gmrfscale.io.table_dates import parse_dates
@@ -202,10 +202,15 @@ def locate_points(points: PointTable, grid: Grid) -> tuple[np.ndarray, np.ndarra
     """
 
     def place(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows, columns = grid.to_pixels(*reproject(x, y, points.crs, grid.crs))
+        rows, columns = grid.locate(x, y, points.crs)
         return rows, columns, grid.covers(rows, columns)
 
-    if points.crs is None and grid.geographic:
+    if points.crs is not None and grid.unplaced:
+        raise InputError(
+            "The points are places on a map, and the raster has no coordinates. Give it a CRS and "
+            "a transform, or its 2-D longitudes and latitudes."
+        )
+    if points.crs is None and (grid.geographic or grid.by_mesh(None)):
         try:
             _check_degrees(points.x, points.y)
         except InputError as error:
@@ -226,12 +231,12 @@ def _why(points: PointTable, grid: Grid) -> str:
     degrees = np.abs(points.x).max() <= 360 and np.abs(points.y).max() <= 90
     if (
         degrees
-        and not grid.geographic
+        and not (grid.geographic or grid.mesh)
         and not (points.crs and points.crs.is_geographic and grid.crs)
     ):
         remedy = "Pass --crs EPSG:4326." if grid.crs else "Give the template a CRS."
         return f"They look like degrees, and the grid is in projected units. {remedy}"
-    x, y = grid.to_map(grid.shape[0] / 2, grid.shape[1] / 2)
+    x, y, _ = grid.place(grid.shape[0] / 2, grid.shape[1] / 2)
     return (
         f"They lie around ({np.median(points.x):g}, {np.median(points.y):g}), and the grid around "
         f"({x:g}, {y:g}). Check --crs, which is the CRS of the points."

@@ -31,7 +31,11 @@ _MODULES = {
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """A frozen dataclass that is checked when it is made."""
+    """A frozen dataclass that is checked when it is made.
+
+    A field whose metadata hold ``since``, the format version that brought it, is left out of the
+    JSON form while it has its default, so that older programs read that form.
+    """
 
     format_versions: ClassVar[tuple[int, ...]] = (FORMAT_VERSION,)
 
@@ -53,7 +57,14 @@ class Model:
     @property
     def format_version(self) -> int:
         """The oldest version of the JSON form that can hold this model."""
-        return FORMAT_VERSION
+        return max(field.metadata.get("since", FORMAT_VERSION) for field in self._stored())
+
+    def _stored(self) -> list[dataclasses.Field[Any]]:
+        return [
+            field
+            for field in dataclasses.fields(self)
+            if "since" not in field.metadata or _plain(getattr(self, field.name)) != field.default
+        ]
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
@@ -61,7 +72,7 @@ class Model:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the JSON form as plain Python values."""
-        fields = {f.name: _plain(getattr(self, f.name)) for f in dataclasses.fields(self)}
+        fields = {f.name: _plain(getattr(self, f.name)) for f in self._stored()}
         return {"model": type(self).__name__, "format_version": self.format_version, **fields}
 
     def to_json(self) -> str:
@@ -113,7 +124,7 @@ def load_model(source: str | os.PathLike[str] | dict[str, Any]) -> Model:
     except TypeError as error:
         known = ", ".join(field.name for field in dataclasses.fields(kind))
         raise InputError(f"The parameters of {name} are {known}: {error}.") from None
-    if model.format_version != version:
+    if model.format_version != version and "format_version" in form:
         raise InputError(f"The {name} is not of format version {version}. Save it again.")
     return model
 

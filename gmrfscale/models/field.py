@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,7 @@ from gmrfscale.errors import InputError, check_choice, check_count, check_number
 from gmrfscale.models.base import Model
 from gmrfscale.models.geometry import Geometry, Region
 from gmrfscale.models.record import FitRecord, describe
+from gmrfscale.models.surface import METRES, UNITS, RelativeCells, Surface
 from gmrfscale.windows import Window
 
 TRENDS = (None, "constant", "linear")
@@ -30,17 +31,24 @@ class GaussianModel(Model, ABC):
     trend
         "constant" or "linear" adds a trend with unknown coefficients. They are estimated from the
         whole raster by generalised least squares, and their uncertainty enters the variance.
+    units
+        Those of its lengths: "pixels", or on the ground "m", "km" or "degrees" of arc. A model on
+        the ground follows the size and shape of every cell, and serves any resolution.
     fit
         What `gmrfscale.fit` found besides the parameters. Equality ignores it.
     """
 
+    format_versions: ClassVar[tuple[int, ...]] = (1, 2)
+
     mean: float = 0.0
     trend: str | None = None
+    units: str = field(default="pixels", metadata={"since": 2})
     fit: FitRecord | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         self._set(mean=check_number("mean", self.mean))
         check_choice("trend", self.trend, TRENDS)
+        check_choice("units", self.units, UNITS)
         if self.fit is not None:
             self._set(fit=FitRecord.of(self.fit))
 
@@ -52,6 +60,68 @@ class GaussianModel(Model, ABC):
     def flipped(self) -> "GaussianModel":
         """Return the model for a raster that is worked on with its rows reversed."""
         return self
+
+    def to_units(self, units: str, pixel: ArrayLike | None = None) -> Self:
+        """Return the same model with its lengths in other units.
+
+        To or from pixels, it takes the size of the `pixel`: its side in metres, or the matrix whose
+        columns are its sides eastwards and southwards. By default that is the one of the fit.
+
+        Examples
+        --------
+        >>> from gmrfscale import Matern
+        >>> Matern(range=40).to_units("km", 30)
+        Matern(range=1.2, sigma=1.0, units='km')
+        """
+        check_choice("units", units, UNITS)
+        if units == self.units:
+            return self
+        pixel = self.record.pixel_metres if pixel is None else pixel
+        if pixel is None and "pixels" in (units, self.units):
+            raise InputError(
+                "The model was not fitted on a raster with a CRS, so the size of its pixels is "
+                "unknown. Give their side in metres."
+            )
+        sides = {name: metres * np.eye(2) for name, metres in METRES.items()}
+        if pixel is not None:
+            sides["pixels"] = np.asarray(pixel, float) * (1 if np.ndim(pixel) else np.eye(2))
+            if sides["pixels"].shape != (2, 2) or not abs(np.linalg.det(sides["pixels"])) > 0:
+                raise InputError(f"pixel must be a length or a 2 x 2 matrix, not {pixel!r:.60}.")
+        return self._mapped(np.linalg.solve(sides[units], sides[self.units]), units)
+
+    def _mapped(self, matrix: np.ndarray, units: str) -> Self:
+        """Return the model in coordinates that are `matrix` times its own."""
+        raise InputError(f"A {type(self).__name__} is in pixels. Use a Matern or TwoScale model.")
+
+    def placed(self, geometry: Geometry, surface: Surface | None) -> tuple[Geometry, Self]:
+        """Return the geometry, and the model in pixels, whose precision is this one's on a grid."""
+        if self.units == "pixels":
+            return geometry, self
+        if surface is None:
+            raise InputError(
+                f"The model is in {self.units}, and the grid has no CRS or coordinates that give "
+                "the size of its cells. Give the data a CRS, or the model in pixels."
+            )
+        model = self.to_units("pixels", pixel := self.reference_pixel(surface))
+        cells = RelativeCells(surface, pixel, model.reach, model._raw_variance(geometry))
+        if cells.uniform:
+            return geometry, model
+        return replace(geometry, cells=cells, poles=surface.poles), model
+
+    def reference_pixel(self, surface: Surface) -> np.ndarray:
+        """Return the frame of the cell that the model in pixels is stated for."""
+        return surface.typical
+
+    def _raw_variance(self, geometry: Geometry) -> float:
+        """Return the variance of the field whose precision has no factor in front, roughly."""
+        return float(max(geometry.shape)) ** (2 * self.reach - 2) / 100
+
+    def _check_in_pixels(self) -> None:
+        if self.units != "pixels":
+            raise InputError(
+                f"A model in {self.units} has no precision until it is on a grid. Convert it with "
+                'to_units("pixels", side), with the side of a pixel in metres.'
+            )
 
     def __str__(self) -> str:
         return describe(self, self.fit) if self.fit else repr(self)
@@ -119,6 +189,7 @@ class GaussianModel(Model, ABC):
         wrap
             Join the last column to the first, as on a global grid.
         """
+        self._check_in_pixels()
         if np.ndim(shape) != 1 or len(shape) != 2:
             raise InputError(f"shape must be (rows, columns), not {shape!r}.")
         rows, cols = (check_count("Each length in shape", length) for length in shape)

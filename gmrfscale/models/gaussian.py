@@ -2,8 +2,9 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,9 +13,10 @@ from gmrfscale.errors import InputError, check_choice, check_number
 from gmrfscale.kernels.products import multiply
 from gmrfscale.models import lattice
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.models.geometry import Region
+from gmrfscale.models.geometry import Geometry, Region
 
 MAX_RATIO = 20.0
+_RANGES = ("range", "short_range", "long_range")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,9 +51,30 @@ class ProductModel(GaussianModel):
     def metric(self) -> lattice.Metric:
         return lattice.Metric.of(self.ratio, self.angle)
 
+    def _mapped(self, matrix: np.ndarray, units: str) -> Self:
+        (across, down, cross), area = self.metric, abs(np.linalg.det(matrix))
+        (across, cross), (_, down) = matrix @ [[across, cross], [cross, down]] @ matrix.T / area
+        # Rounding must not tilt a model that lies along the axes, which has a smaller stencil.
+        cos, sin = np.round([(across - down) / 2, -cross], 9) + 0.0
+        ratio = math.hypot(cos, sin) + math.hypot(cos, sin, 1)
+        if ratio > 1.001 * MAX_RATIO:
+            raise InputError(
+                f"In {units} the model is {ratio:.3g} times longer than it is wide, and the limit "
+                f"is {MAX_RATIO:g}. Resample the raster to squarer cells, or lower the ratio."
+            )
+        changes: dict[str, Any] = {
+            name: getattr(self, name) * math.sqrt(area) for name in _RANGES if hasattr(self, name)
+        }
+        angle = math.degrees(math.atan2(sin, cos) / 2) % 180
+        return replace(self, ratio=min(ratio, MAX_RATIO), angle=angle, units=units, **changes)
+
+    def _raw_variance(self, geometry: Geometry) -> float:
+        return self.scale * self.sd**2
+
     @cached_property
     def scale(self) -> float:
         """The factor that gives the lattice field, not its continuous limit, the stated sd."""
+        self._check_in_pixels()
         waves, weights = lattice.frequencies(128, min(math.sqrt(min(self.shifts)), 1.0))
         density = sum(1 / self._product(waves[:, None], sign * waves) for sign in (1, -1))
         return float(weights @ density @ weights) / (2 * math.pi**2) / self.sd**2
@@ -72,19 +95,22 @@ class ProductModel(GaussianModel):
             parts = multiply(*_arrays(result), *_arrays(term), (2 * self.reach + 1) ** 2)
             result = sp.csr_array(parts, term.shape)
         result.data *= self.scale
-        return result
+        return region.weighted(result)
 
     def roots(self, domain: np.ndarray) -> list[sp.csr_array]:
+        return self.window_roots(Region.plain(domain))
+
+    def window_roots(self, region: Region) -> list[sp.csr_array]:
         first, second = (math.sqrt(shift) for shift in self.shifts[:2])
-        term = Region.plain(domain).laplacian(self.metric, first * second)
+        term = region.laplacian(self.metric, first * second)
         if len(self.shifts) == 3:
-            roots = [first * term, *(part @ term for part in self.metric.gradients(domain))]
+            roots = [first * term, *(part @ term for part in region.gradients(self.metric))]
         elif first == second:
             roots = [term]
         else:
             # (a^2 + L)(b^2 + L) = (ab + L)^2 + (a - b)^2 L
-            roots = [term, *(abs(first - second) * part for part in self.metric.gradients(domain))]
-        return [math.sqrt(self.scale) * root for root in roots]
+            roots = [term, *(abs(first - second) * part for part in region.gradients(self.metric))]
+        return [region.weighted_root(math.sqrt(self.scale) * root) for root in roots]
 
 
 def _arrays(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -95,7 +121,7 @@ def _arrays(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _check_length(name: str, value: float) -> float:
     length = check_number(name, value, above=0)
     if not 1e-6 <= length <= 1e9:
-        raise InputError(f"{name} is in pixels and must be from 1e-6 to 1e9, not {length:g}.")
+        raise InputError(f"{name} must be from 1e-6 to 1e9, not {length:g}.")
     return length
 
 
@@ -108,14 +134,18 @@ class Matern(ProductModel):
     Parameters
     ----------
     range
-        Distance in pixels at which the correlation has fallen to about 0.14.
+        Distance at which the correlation has fallen to about 0.14.
     sigma
         Standard deviation far from any edge, in the data's units.
     order
         2 (smoothness 1) or 3 (smoothness 2).
     ratio, angle
         Anisotropy. The range is ``range * sqrt(ratio)`` along `angle` and ``range / sqrt(ratio)``
-        across it. The angle is in degrees, anticlockwise from a row, with row 0 at the top.
+        across it. The angle is in degrees, anticlockwise from a row, with row 0 at the top. On
+        the ground it is from the x axis, or from a row if the coordinates are 2-D.
+    units
+        Those of the range: "pixels", or on the ground "m", "km" or "degrees" of arc. A model on
+        the ground serves any resolution, and on a longitude-latitude grid lives on the sphere.
     mean, trend
         The known mean, and optionally an estimated "constant" or "linear" trend.
 
@@ -154,8 +184,8 @@ class TwoScale(ProductModel):
     Parameters
     ----------
     short_range, long_range
-        In pixels. Between them the variogram grows like the logarithm of the distance.
-    sigma, ratio, angle, mean, trend
+        Between them the variogram grows like the logarithm of the distance.
+    sigma, ratio, angle, units, mean, trend
         As for `Matern`.
     """
 

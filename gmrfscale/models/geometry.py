@@ -1,20 +1,76 @@
-"""The grid that a field lives on, and the windows of it on which a prior is evaluated."""
+"""The grid that a field lives on, and the windows of it on which a prior is evaluated.
+
+On unequal cells, with areas M and the Laplacian K of `gmrfscale.models.volumes`, a prior that is
+a polynomial p of the Laplacian has the precision M^(1/2) p(L) M^(1/2), for L = M^(-1/2) K M^(-1/2).
+"""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrfscale.models.lattice import Metric, laplacian_parts
+from gmrfscale.models import volumes
+from gmrfscale.models.lattice import Metric, identity, laplacian_parts
+from gmrfscale.models.surface import RelativeCells
 from gmrfscale.windows import Shape, Window
+
+
+class Planes(Protocol):
+    """An array over the grid that any task can read."""
+
+    def read(self, window: Window) -> np.ndarray: ...
+
+
+class _Held(NamedTuple):
+    array: np.ndarray
+
+    def read(self, window: Window) -> np.ndarray:
+        return self.array[(..., *window.slices)]
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """The rows and columns of a grid. With `wrap`, its last column touches its first."""
+    """The rows and columns of a grid. With `wrap`, its last column touches its first.
+
+    `cells` gives the planes of `gmrfscale.models.surface`, or None for unit squares, and each row
+    in `poles` is one place. `range_factor` multiplies a prior's ranges pixel by pixel, and keeps
+    its variance: it divides the areas by its square.
+    """
 
     shape: Shape
     wrap: bool = False
+    cells: Planes | None = None
+    poles: tuple[int, ...] = ()
+    range_factor: Planes | None = None
+
+    @classmethod
+    def of(cls, shape: Shape, cells: np.ndarray | None) -> "Geometry":
+        """Return a grid whose cells, if they are not unit squares, are in memory."""
+        return cls(shape, cells=None if cells is None else _Held(cells))
+
+    @property
+    def uniform(self) -> bool:
+        """Whether a prior has the same coefficients everywhere."""
+        return self.cells is None and self.range_factor is None
+
+    def read(self, window: Window) -> np.ndarray | None:
+        """Return the planes of a window's cells, or None if the grid is `uniform`."""
+        if self.uniform:
+            return None
+        cells = volumes.unit_cells(window.shape) if self.cells is None else self.cells.read(window)
+        if self.range_factor is None:
+            return cells
+        return np.concatenate([cells[:1] / self.range_factor.read(window) ** 2, cells[1:]])
+
+    def cut(self, window: Window) -> "Geometry":
+        """Return a window as a grid of its own."""
+        return Geometry.of(window.shape, self.read(window))
+
+    def blocks(self, window: Window, step: int) -> np.ndarray | None:
+        """Return the planes of a window that is counted in blocks of `step` pixels a side."""
+        return self.cells.read(window, step) if isinstance(self.cells, RelativeCells) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,15 +81,58 @@ class Region:
     window: Window
     domain: np.ndarray
     _parts: dict[int, tuple[sp.csr_array, np.ndarray]] = field(default_factory=dict, init=False)
+    _last: dict[Metric, sp.csr_array] = field(default_factory=dict, init=False)
 
     @classmethod
-    def plain(cls, domain: np.ndarray) -> "Region":
-        """Return a mask as a whole grid of unit squares."""
+    def plain(cls, domain: np.ndarray, cells: np.ndarray | None = None) -> "Region":
+        """Return a mask as a whole grid, of unit squares or of these cells."""
         rows, cols = domain.shape
-        return cls(Geometry((rows, cols)), Window(0, rows, 0, cols), domain)
+        return cls(Geometry.of((rows, cols), cells), Window(0, rows, 0, cols), domain)
+
+    @property
+    def uniform(self) -> bool:
+        return self.geometry.uniform
+
+    @cached_property
+    def cells(self) -> np.ndarray | None:
+        return self.geometry.read(self.window)
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        """The flat diagonal of M, which is 1 outside the domain."""
+        return np.where(self.domain, 1.0 if self.cells is None else self.cells[0], 1.0).ravel()
+
+    def gradients(self, metric: Metric) -> list[sp.csr_array]:
+        """Return local operators G whose G'G sum to L."""
+        if self.cells is None:
+            return metric.gradients(self.domain)
+        roots = volumes.gradients(self.domain, self.cells, metric)
+        return [_columns(root, self.areas**-0.5) for root in roots]
 
     def laplacian(self, metric: Metric, shift: float = 0.0) -> sp.csr_array:
         """Return shift + L. Metrics whose cross terms have one sign give one sparsity pattern."""
+        if not self.uniform:
+            if metric not in self._last:
+                roots = sp.vstack(self.gradients(metric), format="csr")
+                self._last.clear()
+                self._last[metric] = sp.csr_array(roots.T) @ roots
+            return self._last[metric] + shift * identity(self.domain)
         if (turn := int(np.sign(metric.cross))) not in self._parts:
             self._parts[turn] = laplacian_parts(self.domain, turn)
         return metric.combine(*self._parts[turn], shift)
+
+    def weighted_root(self, root: sp.csr_array) -> sp.csr_array:
+        """Return W M^(1/2)."""
+        return root if self.uniform else _columns(root, np.sqrt(self.areas))
+
+    def weighted(self, matrix: sp.csr_array) -> sp.csr_array:
+        """Return M^(1/2) A M^(1/2)."""
+        if not self.uniform:
+            matrix = self.weighted_root(matrix)
+            matrix.data *= np.repeat(np.sqrt(self.areas), np.diff(matrix.indptr))
+        return matrix
+
+
+def _columns(matrix: sp.csr_array, factors: np.ndarray) -> sp.csr_array:
+    data = matrix.data * factors[matrix.indices]
+    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr), matrix.shape)

@@ -1,7 +1,9 @@
 """Fields that constrain differences only, and have no mean or range."""
 
-from dataclasses import KW_ONLY, dataclass
+import math
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import product
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +11,8 @@ import scipy.sparse as sp
 from gmrfscale.errors import check_choice, check_number
 from gmrfscale.models import lattice
 from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.geometry import Region
+from gmrfscale.models.surface import Surface
 
 _STEPS = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
@@ -25,6 +29,9 @@ class Intrinsic(GaussianModel):
         difference in each corner, and Q has rank n - 3 (a thin plate, which reproduces planes).
     sigma
         The scale of those differences, in the data's units.
+    units
+        With "m", "km" or "degrees", sigma is that of cells one unit wide, and the field follows the
+        ground. Unless the cells are equal squares, the edges of order 2 then reflect.
 
     Examples
     --------
@@ -56,9 +63,28 @@ class Intrinsic(GaussianModel):
     def spectrum(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
         return lattice.Metric().symbol(down, across) ** self.order / self.sigma**2
 
+    def _mapped(self, matrix: np.ndarray, units: str) -> Self:
+        sigma = self.sigma / abs(np.linalg.det(matrix)) ** ((self.order - 1) / 2)
+        return replace(self, sigma=sigma, units=units)
+
+    def reference_pixel(self, surface: Surface) -> np.ndarray:
+        area = np.linalg.det(surface.typical)
+        square = np.allclose(surface.typical.T @ surface.typical / abs(area), np.eye(2))
+        if square and surface.uniform:
+            return surface.typical
+        return math.sqrt(abs(area)) * np.diag([1.0, np.sign(area)])
+
     def roots(self, domain: np.ndarray) -> list[sp.csr_array]:
-        roots = lattice.Metric().gradients(domain) if self.order == 1 else [_curvature(domain)]
-        return [root / self.sigma for root in roots]
+        return self.window_roots(Region.plain(domain))
+
+    def window_roots(self, region: Region) -> list[sp.csr_array]:
+        if self.order == 1:
+            roots = region.gradients(lattice.Metric())
+        else:
+            roots = [
+                _curvature(region.domain) if region.uniform else region.laplacian(lattice.Metric())
+            ]
+        return [region.weighted_root(root) / self.sigma for root in roots]
 
 
 def _curvature(domain: np.ndarray) -> sp.csr_array:

@@ -34,6 +34,8 @@ class FitRecord(dict[str, Any]):
         How many observations there were, and the sample of them that the search saw.
     pixel, map_units
         The map vectors of a step along a row and of one down a column, and their units.
+    pixel_metres
+        Those steps on the ground, for a typical pixel: the columns, eastwards and southwards.
     """
 
     likelihood: str | None = None
@@ -55,6 +57,7 @@ class FitRecord(dict[str, Any]):
     cell_size: int | None = None
     pixel: list[list[float]] | None = None
     map_units: str | None = None
+    pixel_metres: list[list[float]] | None = None
     warnings: list[str] | None = None
     unknown: dict[str, Any] = field(default_factory=dict)
 
@@ -112,12 +115,16 @@ def _figure(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
-def _length(pixels: float, fit: FitRecord) -> str:
-    text = f"{_figure(pixels)} pixels"
-    if fit.pixel:
-        size = math.sqrt(abs(np.linalg.det(fit.pixel)))
-        text += f" ({_figure(pixels * size)} {fit.map_units})"
-    return text
+def _length(length: float, units: str, fit: FitRecord) -> str:
+    others = []
+    if units == "pixels":
+        if fit.pixel:
+            size = math.sqrt(abs(np.linalg.det(fit.pixel)))
+            others.append(f"{_figure(length * size)} {fit.map_units}")
+        if fit.pixel_metres and not (fit.pixel and fit.map_units == "m"):
+            size = math.sqrt(abs(np.linalg.det(fit.pixel_metres)))
+            others.append(f"{_figure(length * size / 1e3)} km")
+    return f"{_figure(length)} {units}" + (f" ({', '.join(others)})" if others else "")
 
 
 def _on_map(ratio: float, angle: float, pixel: list[list[float]]) -> tuple[float, float]:
@@ -130,7 +137,7 @@ def _on_map(ratio: float, angle: float, pixel: list[list[float]]) -> tuple[float
 
 def _parameters(model: Any, fit: FitRecord) -> list[tuple[str, str]]:
     rows = [
-        (name.replace("_", " "), _length(getattr(model, name), fit))
+        (name.replace("_", " "), _length(getattr(model, name), model.units, fit))
         for name in _RANGES
         if hasattr(model, name)
     ]
@@ -138,7 +145,7 @@ def _parameters(model: Any, fit: FitRecord) -> list[tuple[str, str]]:
         rows.append(("sigma", _figure(model.sigma)))
     if getattr(model, "ratio", 1) != 1:
         text = f"{model.ratio:.2f} times longer at {model.angle:.0f} degrees from a row"
-        if fit.pixel:
+        if fit.pixel and model.units == "pixels":
             ratio, angle = _on_map(model.ratio, model.angle, fit.pixel)
             if ratio < 1.005:
                 text += " (none on the map)"

@@ -36,7 +36,7 @@ class SpaceTime(TwoScale):
 
     Parameters
     ----------
-    short_range, long_range, sigma, ratio, angle
+    short_range, long_range, sigma, ratio, angle, units
         As for `TwoScale`, of a typical slice.
     covariances
         R0, R1 and R2, each a `SliceCovariance`.
@@ -176,7 +176,8 @@ def spatial_terms(model: TwoScale, region: Region) -> list[sp.csr_array]:
     """Return a I, b L and c L^2, which sum to the model's precision."""
     laplacian = region.laplacian(model.metric)
     parts = identity(region.domain), laplacian, laplacian @ laplacian
-    return [float(c) * part for c, part in zip(_coefficients(model), parts, strict=True)]
+    pairs = zip(_coefficients(model), parts, strict=True)
+    return [region.weighted(float(c) * part) for c, part in pairs]
 
 
 @lru_cache(maxsize=12)
@@ -188,11 +189,11 @@ def spatial_roots(model: TwoScale, region: Region) -> list[list[sp.csr_array]]:
     """Return, for each of `spatial_terms`, local operators W whose W'W sum to it."""
     parts = [
         [identity(region.domain)],
-        model.metric.gradients(region.domain),
+        region.gradients(model.metric),
         [region.laplacian(model.metric)],
     ]
     return [
-        [math.sqrt(c) * root for root in roots]
+        [region.weighted_root(math.sqrt(c) * root) for root in roots]
         for c, roots in zip(_coefficients(model), parts, strict=True)
     ]
 
@@ -219,12 +220,9 @@ class Terms(GaussianModel):
             self.spatial.metric.symbol(down, across), coefficients
         )
 
-    def roots(self, domain: np.ndarray) -> list[sp.csr_array]:
-        return self.window_roots(Region.plain(domain))
-
     def window_precision(self, region: Region) -> sp.csr_array:
         # Every slice of a stack asks for the same rectangles.
-        shared = region.domain.size <= _CACHED_PIXELS and region.domain.all()
+        shared = region.uniform and region.domain.size <= _CACHED_PIXELS and region.domain.all()
         terms = (
             _rectangle_terms(self.spatial, region.window.shape)
             if shared
@@ -232,6 +230,9 @@ class Terms(GaussianModel):
         )
         first, *rest = (weight * term for weight, term in zip(self.weights, terms, strict=True))
         return sum(rest, first)
+
+    def roots(self, domain: np.ndarray) -> list[sp.csr_array]:
+        return self.window_roots(Region.plain(domain))
 
     def window_roots(self, region: Region) -> list[sp.csr_array]:
         pairs = zip(self.weights, spatial_roots(self.spatial, region), strict=True)

@@ -42,6 +42,8 @@ class Stencil(GaussianModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.units != "pixels":
+            raise InputError("A Stencil is in pixels. For other units use Matern or TwoScale.")
         try:
             q = np.array(self.q, float)
         except (TypeError, ValueError):

@@ -35,6 +35,7 @@ def fit(
     crs: CrsLike | None = None,
     interpolation: str | None = None,
     joint: bool | None = None,
+    units: str | None = None,
     tile: int | None = None,
 ) -> GaussianModel:
     """Fit a model to a raster or to points, as `fill` and `grid` do when they are given none.
@@ -64,6 +65,9 @@ def fit(
     joint
         Whether a stack gets a `SpaceTime` model, as in `fill`. If not, or with a `method` or a
         `family`, it gets one model of a slice.
+    units
+        Those of the model's lengths: "pixels", "m", "km" or "degrees". The default is "km" if the
+        cells differ in size by over a tenth, as on a globe, and otherwise "pixels".
     tile
         Pixels a side of one task. It does not change the model.
     value, like, resolution, bounds, x, y, crs, interpolation

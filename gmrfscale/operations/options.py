@@ -53,6 +53,7 @@ class Options(Method):
     criterion: str | None = None
     family: str | None = None
     anisotropy: bool = True
+    units: str | None = None
     # Validation.
     reference: Any = None
     folds: int | str | None = None

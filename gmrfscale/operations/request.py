@@ -13,6 +13,7 @@ from gmrfscale.fitting.selection import FitSettings, map_units
 from gmrfscale.inference.request import Request
 from gmrfscale.io.align import domain_mask
 from gmrfscale.io.dates import resolve_times
+from gmrfscale.io.georeference import warn_if_uneven
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.models.base import as_model
 from gmrfscale.models.edges import GemanMcClure
@@ -51,14 +52,33 @@ def make_request(verb: str, options: Options) -> Request:
     elif model is not None and options.trend is not None:
         model = replace(model, trend=options.trend)
     settings = FitSettings(
-        data.fit_noise, options.trend, options.criterion, options.family, options.anisotropy
+        data.fit_noise,
+        options.trend,
+        options.criterion,
+        options.family,
+        options.anisotropy,
+        options.units,
     )
     likelihood = None
     if counts:
         sizes = None if points else getattr(options, counts.size_name)
         likelihood = CountModel.of(counts, sizes, data.raster)
     prior = Prior(model, settings, data.raster.grid, data.covariate_names)
+    _check_units(prior)
     return Request(verb, data, prior, edges, likelihood, options, stack)
+
+
+def _on_ground(options: Options) -> bool:
+    """Whether the model's lengths are on the ground, or a fit is free to put them there."""
+    given = options.units if options.model is None else getattr(options.model, "units", "pixels")
+    return given != "pixels"
+
+
+def _check_units(prior: Prior) -> None:
+    """Refuse lengths on the ground if the grid's are unknown, and warn of uneven pixels."""
+    units = prior.model.units if prior.pixel_model and prior.model else prior.ground().units
+    if units == "pixels" and prior.grid.centres and prior.grid.surface and prior.grid.curved:
+        warn_if_uneven(prior.grid)
 
 
 def _stack(raster: Raster, options: Options, present: set[str]) -> StackAxes | None:
@@ -115,6 +135,7 @@ def _observations(raster: Raster, options: Options, *, blank: bool = False) -> O
             "between two codes mean nothing. Use segment or regularize for classes. If the "
             "values are measurements, save them without the palette."
         )
+    raster = raster.closed() if raster.grid.mesh and _on_ground(options) else raster
     counts = LIKELIHOODS.get(options.likelihood or "")
     footprint = isinstance(options.domain, str) and options.domain == "footprint"
     return Observations(
@@ -154,7 +175,8 @@ def _check_against_fit(options: Options, data: Observations) -> None:
             f"The model was fitted with {len(record.covariates)} covariates, and "
             f"{len(data.covariate_names)} are given. Give the same ones, or fit again."
         )
-    if data.blank and record.pixel and (pixel := map_units(data.raster.grid).get("pixel")):
+    in_pixels = data.blank and options.model.units == "pixels"
+    if in_pixels and record.pixel and (pixel := map_units(data.raster.grid).get("pixel")):
         then, now = (math.sqrt(abs(np.linalg.det(each))) for each in (record.pixel, pixel))
         if not math.isclose(then, now, rel_tol=0.01):
             warnings.warn(

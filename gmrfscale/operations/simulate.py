@@ -22,6 +22,7 @@ from gmrfscale.kernels.ballots import NODATA
 from gmrfscale.models.autopoisson import AutoPoisson
 from gmrfscale.models.base import Model, as_model
 from gmrfscale.models.field import GaussianModel
+from gmrfscale.models.geometry import Geometry
 from gmrfscale.models.labels import GUM, Potts
 from gmrfscale.models.spacetime import SpaceTime
 from gmrfscale.observations.gridding import as_template
@@ -60,7 +61,8 @@ def simulate(
     method : {"cholesky", "dct", "fft", "spectral"}, optional
         How to draw a Gaussian field, or those of a `GUM`. "cholesky" and "dct" follow
         ``model.precision(shape)``, edges included; "fft" and "spectral" give a window on an
-        endless field. The default depends on the model and the shape.
+        endless field. The default depends on the model and the shape. A model on the ground
+        needs "cholesky" if the cells differ in size.
     smoothness
         Any Matérn smoothness from 0.05 to 100, in place of ``order - 1``, by the spectral method.
     sweeps
@@ -84,7 +86,8 @@ def simulate(
     model = model.spatial if isinstance(model, SpaceTime) else model
     grid, lazy = _template(shape)
     size, seed = check_count("size", size, most=MAX_DRAWS), check_count("seed", seed, least=0)
-    canvas = Canvas(grid.shape, grid.wraps, seed)
+    grid, geometry, working = _placed(model, grid)
+    canvas = Canvas(geometry, seed)
     name, dtype, attrs, inner = _variable(model)
     values = size * canvas.pixels * len(inner.get("class", [0]))
     if values > MAX_VALUES:
@@ -93,9 +96,7 @@ def simulate(
             "Lower the size or the shape."
         )
     lazy = values > _IN_MEMORY_VALUES if lazy is None else lazy
-    method, sampler = choose(
-        _oriented(model, grid), canvas, SimulationMethod(method, smoothness, sweeps)
-    )
+    method, sampler = choose(working, canvas, SimulationMethod(method, smoothness, sweeps))
     groups = split(range(size), sampler.batch)
 
     def plan_for(side: int) -> Plan:
@@ -129,11 +130,18 @@ def _template(shape: Any) -> tuple[Grid, bool | None]:
     return Grid.from_shape(shape), None
 
 
-def _oriented(model: Model, grid: Grid) -> Model:
-    """A stencil's rows are those of the user's array, and a south-up grid is drawn upside down."""
+def _placed(model: Model, grid: Grid) -> tuple[Grid, Geometry, Any]:
+    """Return the working grid, its geometry, and the model in its pixels."""
     if isinstance(model, GUM):
-        return replace(model, field=_oriented(model.field, grid))  # type: ignore[arg-type]
-    return model.flipped() if grid.flipped and isinstance(model, GaussianModel) else model
+        grid, geometry, field = _placed(model.field, grid)
+        return grid, geometry, replace(model, field=field)
+    if not isinstance(model, GaussianModel):
+        return grid, Geometry(grid.shape, grid.wraps), model
+    if model.units != "pixels":
+        grid = grid.closed()
+        return grid, *model.placed(Geometry(grid.shape, grid.wraps), grid.surface)
+    # A stencil's rows are those of the user's array, and a south-up grid is drawn upside down.
+    return grid, Geometry(grid.shape, grid.wraps), model.flipped() if grid.flipped else model
 
 
 def _variable(model: Model) -> tuple[str, Any, dict[str, Any], dict[str, np.ndarray]]:

@@ -85,7 +85,9 @@ def zonal(
     -------
     pandas.DataFrame
         A row for each zone in each slice: `zone`, `pixels`, `mean`, `mean_sd`, `total` (the sum
-        over its pixels) and `total_sd`. A zone outside the domain has 0 pixels and NaN.
+        over its pixels) and `total_sd`. A zone outside the domain has 0 pixels and NaN. Where the
+        cells differ in size, as in longitude and latitude, the mean is weighted by their areas,
+        and `area_m2` is the zone's.
     """
     request = make_request("zonal", Options.of(locals(), size=check_count("size", size, least=2)))
     source = request.layout

@@ -99,7 +99,8 @@ class PatchLikelihood:
             terms = [(model.metric, shift) for shift in model.shifts]
             for term in set(terms) - self._terms.keys():
                 self._terms[term] = self._log_determinant(self.region.laplacian(*term), domain)
-            return sum((self._terms[t] for t in terms), domain.sum() * math.log(model.scale)), 0
+            factors = domain.sum() * math.log(model.scale) + np.log(self.region.areas).sum()
+            return sum((self._terms[t] for t in terms), factors), 0
         free, total = domain.copy(), 0.0
         if model.flat_degree >= 0:
             # With N a basis of the null space and pixels s that fix it,
@@ -107,7 +108,7 @@ class PatchLikelihood:
             labels, _ = ndimage.label(domain)
             for rows, cols in ndimage.value_indices(labels, ignore_value=0).values():
                 basis = np.column_stack([np.ones(rows.size), rows, cols])
-                basis = orth(basis[:, : 1 + 2 * model.flat_degree], 1e-10)
+                basis = orth(basis[:, : 1 + 2 * model.flat_degree * self.region.uniform], 1e-10)
                 pinned = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
                 free[rows[pinned], cols[pinned]] = False
                 total -= 2 * np.linalg.slogdet(basis[pinned])[1]

@@ -51,6 +51,8 @@ class Patch:
         The number of the field's pixels in each cell.
     holds
         What `data` is in each cell: the "mean", the "middle" pixel, or a pixel from "anywhere".
+    cells
+        The planes of `gmrfscale.models.surface`, or None if the cells are equal.
     """
 
     data: np.ndarray
@@ -62,6 +64,7 @@ class Patch:
     probes: np.ndarray | None = None
     area: np.ndarray | None = None
     holds: Literal["mean", "middle", "anywhere"] = "mean"
+    cells: np.ndarray | None = None
 
     @property
     def observed(self) -> np.ndarray:
@@ -69,7 +72,7 @@ class Patch:
 
     def region(self) -> Region:
         """Return a new `Region` of the cells. Keep it: it caches the parts of its Laplacian."""
-        return Region.plain(self.domain)
+        return Region.plain(self.domain, self.cells)
 
     def boundary(self, width: int) -> np.ndarray:
         """Mark the cells within `width` of a side beyond which the field goes on."""

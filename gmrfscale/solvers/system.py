@@ -61,7 +61,7 @@ _large_precision = lru_cache(maxsize=1)(_rectangle_precision.__wrapped__)
 
 def prior_precision(model: GaussianModel, region: Region) -> sp.csr_array:
     """Return Q on a window, not to be changed: all tiles of one shape share it."""
-    if region.domain.size <= _LARGE_PIXELS and region.domain.all():
+    if region.uniform and region.domain.size <= _LARGE_PIXELS and region.domain.all():
         cached = _rectangle_precision if region.domain.size <= _CACHED_PIXELS else _large_precision
         return cached(model, region.window.shape)
     return symmetric(model.window_precision(region))

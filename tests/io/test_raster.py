@@ -7,7 +7,7 @@ import xarray as xr
 from affine import Affine
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gmrfscale import GmrfWarning, InputError
+from gmrfscale import GmrfWarning, InputError, Matern, fill
 from gmrfscale.io.grid import Grid
 from gmrfscale.io.raster import as_raster
 from tests.io.support import TRANSFORM, globe, never_compute, pixels, placed, whole_numbers, write
@@ -94,8 +94,9 @@ def test_no_crs_and_a_crs_with_no_code():
 def test_uneven_coordinates_warn_and_rounded_ones_do_not(recwarn):
     as_raster(globe(CLEAN, (100 + 0.001 * np.arange(36)).astype("f4")))
     assert not recwarn.list
+    grid = as_raster(uneven := BASE.assign_coords(x=np.arange(36.0) ** 2)).grid
     with pytest.warns(GmrfWarning, match="unevenly spaced"):
-        grid = as_raster(BASE.assign_coords(x=np.arange(36.0) ** 2)).grid
+        fill(uneven, Matern(5))
     assert_allclose(grid.to_pixels(np.array([4, 6.5]), BASE.y.values[:2]), [[0, 1], [2, 2.5]])
 
 

@@ -119,6 +119,7 @@ def is_not_joint(given):
 SAMPLES = {
     "model": Sample(gs.TwoScale(2, 9, 1.5, mean=3)),
     "noise": Sample(0.4),
+    "units": Sample("m", inert=lambda given: None if "family" in given else False),
     "domain": Sample(raster(ROWS > 1) > 0),
     "variance": Sample(False),
     "trend": Sample("linear"),

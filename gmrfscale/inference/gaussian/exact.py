@@ -11,6 +11,7 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Reader
 from gmrfscale.fitting.prior import Prior
 from gmrfscale.inference.gaussian.posterior import Conditioning, Posterior, condition, pose
+from gmrfscale.inference.poles import with_poles
 from gmrfscale.inference.report import report
 from gmrfscale.inference.slices import Estimate, ResultArray
 from gmrfscale.models.field import GaussianModel
@@ -43,11 +44,13 @@ def _inverse(data: ObservedSlice, link: Link, read: Reader, window: Window) -> n
 
 def in_data_units(data: ObservedSlice, read: Reader) -> Reader:
     """Return a reader of draws of the field in the units of the result."""
+    read = with_poles(data, read)
     return partial(_inverse, data, data.link, read) if data.link else read
 
 
 def moments(data: ObservedSlice, mean: Reader, variance: Reader) -> dict[str, ResultArray]:
     """Name a field's mean and variance as results, in the data's own units."""
+    mean, variance = with_poles(data, mean), with_poles(data, variance)
     fields = {"posterior_mean": mean, "posterior_variance": variance}
     if data.link:
         fields = {

@@ -28,7 +28,7 @@ from gmrfscale.windows import Window
 
 # The rest of a fit's record describes other values of the parameters than the posterior's.
 _STILL_TRUE = {"likelihood", "log", "covariates", "pixel", "map_units", "warnings"}
-_STILL_TRUE |= {"noise", "observation_noise"}
+_STILL_TRUE |= {"pixel_metres", "noise", "observation_noise"}
 _INCOMPLETE = (
     "The parameters' posterior was not fully explored, so its intervals and the mixture are rough. "
     "The data may be too few for this model; try one with fewer parameters."
@@ -80,24 +80,27 @@ class Integrated:
                 model, fit=FitRecord.of({k: v for k, v in model.fit.items() if k in _STILL_TRUE})
             )
         job, side = job.scope("parameters"), max(slices[0].shape)
+        ground = prior.ground(model)
+        pixel = ground.cells.pixel if ground.cells else None
         marginal: Any
         number, fit_noise = None, prior.settings.fit_noise
         if isinstance(self.inner, Laplace):
             sampler, scale = CountSampler(job, slices, model), 1.0
-            length = getattr(model, "range", getattr(model, "short_range", 0))
+            working = model.to_units("pixels", pixel)
+            length = getattr(working, "range", getattr(working, "short_range", 0))
             marginal = CountEvidence(sampler.cells(sampler.step_for(length)), sampler.likelihood)
         else:
             found = [each.statistics for each in slices]
             scale = float(max(each.high[0] - each.low[0] for each in found)) / 4 or 1.0
             if (number := prior.leading_operator(slices)) is None:
-                observed = [data for data in slices if data.statistics.observed]
+                observed = ground.sampled(job, [d for d in slices if d.statistics.observed])
                 parts = list(map(PatchLikelihood, likelihood_sample(job, observed, model)))
                 marginal = partial(_gaussian_evidence, parts, fit_noise)
             else:
                 fit_noise = needs_noise(slices[0].operators[number])
-                sample = GroupSample.of(slices, number, model.trend)
+                sample = GroupSample.of(ground.placed(slices), number, model.trend)
                 marginal = partial(_group_evidence, sample, number if fit_noise else None)
-        parameters = Parameters.of(model, side, scale, fit_noise, number)
+        parameters = Parameters.of(model, side, scale, fit_noise, number, pixel)
         return Mixture(model, job.map("design", parameters.posterior, [marginal])[0], number)
 
     def solve(self, job: Job, data: ObservedSlice, mixture: Mixture) -> Estimate:

@@ -101,7 +101,7 @@ class Gibbs:
         return [range(first), *split(range(first, self.size), step)]
 
     def plan(self, request: Request, tile: int) -> Plan:
-        grid, model, reach = self.prior.grid, self.prior.model, request.reach
+        grid, model, reach = self.prior.grid, self.prior.pixel_model, request.reach
         groups, slices = self._groups(), request.data.count
         sums = replace(self.sums, chains=max(map(len, groups)))
         if self.method == "gibbs":

@@ -48,7 +48,9 @@ class Sites:
     @classmethod
     def prepare(cls, job: Job, problem: Problem, tile: int, unknowns: int, chains: int) -> "Sites":
         data = problem.data
-        offsets = stencil_offsets(problem.model, max((s.reach for s in data.operators), default=0))
+        # Slanted cells couple diagonal neighbours, whatever the model.
+        slanted = 0 if data.geometry.uniform else problem.model.reach
+        offsets = stencil_offsets(problem.model, max([slanted, *(s.reach for s in data.operators)]))
         colouring = Colouring.of(offsets, data.shape[1], data.wrap)
         schedule = Schedule.of(data.shape, data.wrap, tile, colouring.halo, chains)
         tiling = schedule.tiling

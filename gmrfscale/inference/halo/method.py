@@ -30,7 +30,7 @@ _STACK_HALO, _STACK_TILE, _STACK_VALUE_BYTES = 24, 128, 1000
 
 def default_halo(request: Request) -> int:
     """Return three times the model's longest range, within limits."""
-    model, length = request.prior.model, math.inf
+    model, length = request.prior.pixel_model, math.inf
     if shifts := getattr(model, "shifts", None):
         length = math.sqrt(8 * (len(shifts) - 1) * getattr(model, "ratio", 1) / min(shifts))
     reach = max(2, request.reach)

@@ -72,13 +72,17 @@ def excerpt(data: ObservedSlice, window: Window) -> ObservedSlice:
         return source if isinstance(source, Constant) else ArraySource(source.read(window))
 
     values, noise, domain = map(cut, (data.values, data.noise, data.domain))
-    part = replace(data, geometry=Geometry(window.shape), values=values, noise=noise, domain=domain)
+    part = replace(
+        data, geometry=data.geometry.cut(window), values=values, noise=noise, domain=domain
+    )
     return replace(part, statistics=summarise(Job(), part))
 
 
 def as_fields(data: ObservedSlice, solved: np.ndarray, window: Window, support: Window) -> Fields:
     """Name a window's mean, variance and seam error on its `support`, in the data's units."""
     mean, variance, error = (Excerpt(plane, window).read for plane in solved)
+    # A window does not hold the whole row of a pole.
+    data = replace(data, geometry=replace(data.geometry, poles=()))
     readers = {name: field.read for name, field in moments(data, mean, variance).items()}
     return {name: read(support)[None] for name, read in (readers | {SEAM_ERROR: error}).items()}
 

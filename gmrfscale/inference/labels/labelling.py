@@ -11,7 +11,7 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.planning import choose_plan
 from gmrfscale.engine.sources import StoredArray
-from gmrfscale.inference.labels.areas import row_weights
+from gmrfscale.inference.labels.areas import weighted_counts
 from gmrfscale.inference.labels.field import PottsPosterior
 from gmrfscale.inference.labels.settings import Settings
 from gmrfscale.io.grid import Grid
@@ -196,8 +196,7 @@ class _LabelSweeper:
         return {"label": labels, "confidence": confidence, "probability": probability}
 
     def _tally(self, labels: np.ndarray, core: Window) -> np.ndarray:
-        by_row = np.stack([np.bincount(row, minlength=256)[: self.field.classes] for row in labels])
-        return np.r_[by_row.sum(axis=0), row_weights(self.grid, core.top, core.bottom) @ by_row]
+        return weighted_counts(self.grid, core, labels, self.field.classes)
 
 
 def _store_weights(field: PottsPosterior, target: StoredArray, index: Index) -> None:

@@ -77,7 +77,7 @@ def check_column(column: str | None, *labels: Any) -> None:
 def read_truth(given: Any, grid: Grid, column: str | None, what: str) -> Truth:
     """Put labels on the grid, reading no lazy pixels. `what` names them in errors."""
     if is_vector(given):
-        return _from_vectors(read_vectors(given, grid.crs), grid, column, what)
+        return _from_vectors(read_vectors(given, grid), grid, column, what)
     raster = as_raster(given)
     if len(raster.values) != 1:
         raise InputError(f"{what} has {len(raster.values)} bands. Give one band of class codes.")

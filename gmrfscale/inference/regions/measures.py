@@ -10,12 +10,13 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-import pyproj
 
+from gmrfscale.io.areas import Areas
 from gmrfscale.io.grid import Grid
+from gmrfscale.windows import Window
 
 # The quantities: the first pixel in reading order, the sum and count of confidences, the area on
-# the ellipsoid, and then the frames. A frame is top, left, bottom, right and the moments.
+# the ground, and then the frames. A frame is top, left, bottom, right and the moments.
 FIRST, CONFIDENCE, RATED, GROUND, _FRAMES = range(5)
 POWERS = tuple((p, q) for p in range(4) for q in range(4 - p))
 _BOX = 4
@@ -40,20 +41,13 @@ def far_side(grid: Grid) -> int:
     return grid.shape[1] // 2
 
 
-def has_ground_area(grid: Grid) -> bool:
-    return grid.geographic and grid.transform is not None and not grid.rotated
-
-
-def pixel_areas(grid: Grid, rows: np.ndarray) -> np.ndarray:
-    """Return the square metres of a pixel in each of these rows of a longitude-latitude grid."""
-    assert grid.crs is not None
-    earth = pyproj.CRS.from_wkt(grid.crs.to_wkt()).get_geod()
-    assert earth is not None
-    edges = np.arange(rows.min(initial=grid.shape[0]), rows.max(initial=0) + 2)
-    sine = np.sin(np.radians(grid.to_map(edges - 0.5, 0)[1].clip(-90, 90)))
-    e = max(np.sqrt(earth.es), 1e-9)
-    from_equator = earth.b**2 / 2 * (sine / (1 - (e * sine) ** 2) + np.arctanh(e * sine) / e)
-    return (np.abs(np.diff(from_equator)) * np.radians(grid.pixel_size[1]))[rows - edges[:1]]
+def _ground(runs: Runs, areas: Areas) -> np.ndarray:
+    """Return the square metres of each run."""
+    ends = runs.columns + runs.lengths
+    window = Window(runs.rows.min(), runs.rows.max() + 1, runs.columns.min(), ends.max())
+    sums = np.pad(areas.read(window), ((0, 0), (1, 0))).cumsum(axis=1)
+    rows = runs.rows - window.top
+    return sums[rows, ends - window.left] - sums[rows, runs.columns - window.left]
 
 
 def of_pieces(runs: Runs, confidence: np.ndarray, pieces: np.ndarray, grid: Grid) -> np.ndarray:
@@ -65,8 +59,8 @@ def of_pieces(runs: Runs, confidence: np.ndarray, pieces: np.ndarray, grid: Grid
     n = (runs.lengths * runs.own).astype(float)
     values[FIRST] = runs.rows * grid.shape[1] + runs.columns
     values[[CONFIDENCE, RATED]] = confidence
-    if has_ground_area(grid):
-        values[GROUND] = n * pixel_areas(grid, runs.rows)
+    if n.size and (areas := Areas.of(grid)):
+        values[GROUND] = runs.own * _ground(runs, areas)
     pairs = n * (n - 1) / 2
     for frame, left in zip(_frames(values), lefts, strict=True):
         frame[:_BOX] = runs.rows, left, runs.rows + 1, left + runs.lengths

@@ -9,6 +9,7 @@ import numpy as np
 from affine import Affine
 
 from gmrfscale.inference.regions import measures
+from gmrfscale.io.areas import Areas
 from gmrfscale.io.grid import Grid
 
 
@@ -29,9 +30,11 @@ def describe(values: np.ndarray, grid: Grid, *, confidence: bool) -> dict[str, n
     box, centroid, central = measures.shapes(values)
     size = values[measures.SIZE]
     columns = {"pixels": size.astype(np.int64), "area": size * grid.pixel_area}
-    if measures.has_ground_area(grid):
+    if Areas.of(grid):
         columns["area_m2"] = values[measures.GROUND]
     columns["centroid_x"], columns["centroid_y"] = grid.to_map(*centroid)
+    if grid.mesh:
+        columns["centroid_lon"], columns["centroid_lat"] = grid.mesh.to_degrees(*centroid)
     x, y = grid.to_map(box[[0, 0, 2, 2]] - 0.5, box[[1, 3, 1, 3]] - 0.5)
     columns |= {"min_x": x.min(0), "min_y": y.min(0), "max_x": x.max(0), "max_y": y.max(0)}
     a, b, _, d, e, _ = (grid.transform or Affine.identity())[:6]

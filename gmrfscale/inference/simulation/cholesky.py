@@ -20,10 +20,10 @@ from gmrfscale.fitting.mean import Mean
 from gmrfscale.inference.gaussian.exact import Batch
 from gmrfscale.inference.gaussian.posterior import Conditioning
 from gmrfscale.inference.gaussian.problem import Perturbed, Problem
+from gmrfscale.inference.poles import with_poles
 from gmrfscale.inference.report import report
 from gmrfscale.inference.simulation.sampler import Sampler
 from gmrfscale.models.field import GaussianModel
-from gmrfscale.models.geometry import Geometry
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.backend import factorise
 from gmrfscale.tiled.layout import Layout
@@ -59,6 +59,8 @@ class Cholesky(Sampler):
     @property
     def _free_axes(self) -> list[int]:
         """The axes along which the prior leaves the slope free."""
+        if not self.canvas.geometry.uniform:
+            return []
         axes = (0,) if self.canvas.wrap else (0, 1)
         return [axis for axis in axes if self.model.flat_degree > 0 and self.canvas.shape[axis] > 1]
 
@@ -67,13 +69,11 @@ class Cholesky(Sampler):
         (rows, cols), mean = self.canvas.shape, self.model.mean
         corners = [(0, 0), *(((rows - 1, 0), (0, cols - 1))[axis] for axis in self._free_axes)]
         held = _Corners(tuple(corners) if self.model.flat_degree >= 0 else (), cols, mean)
-        return Problem(
-            ObservedSlice(Geometry((rows, cols), self.canvas.wrap), held), self.model, Mean(mean)
-        )
+        return Problem(ObservedSlice(self.canvas.geometry, held), self.model, Mean(mean))
 
     def _in_one_piece(self, tile: int) -> bool:
         small = self.canvas.pixels * self.model.reach**2 <= _ONE_FACTOR
-        return small and max(self.canvas.shape) <= tile
+        return small and self.canvas.geometry.uniform and max(self.canvas.shape) <= tile
 
     def plan(self, tile: int, count: int) -> Plan:
         canvas, reach = self.canvas, self.model.reach
@@ -129,7 +129,9 @@ class Cholesky(Sampler):
         for draws in groups:
             solved = conditioning.draw((self.canvas.seed, 0), draws)
             solutions.append(solved.solution)
-            yield Batch(solved.read, len(draws), solved.solution.discard)
+            yield Batch(
+                with_poles(self._problem.data, solved.read), len(draws), solved.solution.discard
+            )
         conditioning.release()
         found = report(self.model, solutions)
         record |= {

@@ -62,6 +62,13 @@ def _gaussian(
     method = options.method or (None if options.smoothness is None else "spectral")
     if method not in (None, "spectral") and options.smoothness is not None:
         raise InputError(f'smoothness needs method="spectral", not "{method}". Leave one out.')
+    if not canvas.geometry.uniform:
+        if method not in (None, "cholesky"):
+            raise InputError(
+                f'method="{method}" and smoothness need equal cells, and this grid\'s differ on '
+                "the ground. Leave them out, or give the model in pixels."
+            )
+        method = "cholesky"
     for name in [method] if method else _preferences(model, canvas, stationary):
         if name == "spectral":
             return name, _harmonics(model, canvas, options.smoothness)

@@ -12,6 +12,7 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.plan import Plan
 from gmrfscale.inference.gaussian.exact import Batch
 from gmrfscale.kernels.random import stream
+from gmrfscale.models.geometry import Geometry
 from gmrfscale.windows import Shape
 
 _BATCH_VALUES = 1 << 22
@@ -21,9 +22,16 @@ _BATCH_VALUES = 1 << 22
 class Canvas:
     """The grid to draw on, and the seed."""
 
-    shape: Shape
-    wrap: bool
+    geometry: Geometry
     seed: int
+
+    @property
+    def shape(self) -> Shape:
+        return self.geometry.shape
+
+    @property
+    def wrap(self) -> bool:
+        return self.geometry.wrap
 
     @property
     def pixels(self) -> int:
