@@ -68,7 +68,7 @@ class Planned(NamedTuple):
     def slice_tile(self) -> int:
         """The tile size for work on one slice at a time."""
         chosen = self.request.stack and not self.request.method.tile
-        return direct_tile(self.tile) if chosen else self.tile
+        return direct_tile(self.tile, self.request.data.count) if chosen else self.tile
 
 
 class Answer(NamedTuple):

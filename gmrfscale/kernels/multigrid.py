@@ -1,293 +1,232 @@
-"""Stencil operators on the unknowns of a stack, for multigrid and conjugate gradients.
+"""The two halves of a multigrid cycle on one window, and its coarse operator.
 
-Unknowns are packed by pixel in reading order, then by slice. Those of flat pixel p are the rows
-``starts[p]:starts[p + 1]`` of a vector, and `slices` names the slice of each. `index` is the
-inverse map over (padded rows, padded columns, slices), with -1 where there is no unknown.
+Each slice is worked on alone, as a plane of pixels that stays in the cache. Only the strips that
+hold an unknown are touched, and every other pixel of a plane is 0.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrfscale.kernels.bundles import gathered, get, plus, put, zero
 from gmrfscale.kernels.jit import kernel, loop_kernel
 from gmrfscale.kernels.lanes import inner_kernel
+from gmrfscale.kernels.runs import COLUMN, LENGTH, ROW, START, collect, spread
+from gmrfscale.kernels.strips import STRIP, aligned, get, masked, plus, put, zero
+
+# The Chebyshev smoother has degree 2, and damps the eigenvalues from this share of the largest up.
+_LOWEST = 1 / 8
+_MIDDLE, _HALF = (1 + _LOWEST) / 2, (1 - _LOWEST) / 2
+_RATIO = 1 / (2 * _MIDDLE / _HALF - _HALF / _MIDDLE)
+_MOMENTUM = _RATIO * _HALF / _MIDDLE
+_FIRST, _SECOND = (1.0, 0.0, 1 / _MIDDLE), (1 + _MOMENTUM, -_MOMENTUM, 2 * _RATIO / _HALF)
 
 
-@kernel
-def locate(
-    starts: np.ndarray, slices: np.ndarray, rows: int, cols: int, depth: int, pad: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return `index`, and each unknown's flat position in it."""
-    index = np.full((rows + 2 * pad, cols + 2 * pad, depth), -1, np.int32)
-    flat, cells = index.reshape(-1), np.empty(slices.size, np.int32)
-    for i in range(rows):
-        for j in range(cols):
-            first = ((i + pad) * (cols + 2 * pad) + j + pad) * depth
-            for n in range(np.uint64(starts[i * cols + j]), np.uint64(starts[i * cols + j + 1])):
-                cells[n] = first + slices[n]
-                flat[np.uint64(cells[n])] = n
-    return index, cells
+class Matrix(NamedTuple):
+    """A stencil on each strip. Those of slice s are the strips ``firsts[s]:firsts[s + 1]``.
 
-
-@loop_kernel
-def relax(
-    matrix: Any,
-    weights: np.ndarray,
-    rhs: np.ndarray,
-    x: np.ndarray,
-    out: np.ndarray,
-    mix: Any,
-    lanes: Any,
-) -> None:
-    """Set ``out = a x + b out + c weights (rhs - A x)``, where `mix` is (a, b, c).
-
-    Row n of A has `diagonal[n]`, and the entries ``table[kinds[n]]`` at `steps` from its cell.
-    `x` must follow a row of zeros in memory.
+    Strip n starts at ``cells[n]`` of a plane of `size` cells. It has ``diagonal[n]``, and the
+    entries ``table[kinds[n]]`` at `steps` from its cells. `weights` are the smoother's, and 0 where
+    there is no unknown. The window's first pixel is at `corner`, and its rows are `stride` apart.
     """
-    index, cells, steps, table, kinds, diagonal = matrix
-    (a, b, c), none = mix, zero(x, lanes)
-    for n in range(np.uint64(cells.size)):
-        own, first = get(x, n, lanes), np.int64(kinds[n]) * len(steps)
-        others = gathered(x, index, cells[n], steps, table, first, lanes)
-        residual = plus(get(rhs, n, lanes), -1.0, plus(others, diagonal[n], own))
-        result = plus(plus(none, a, own), c * weights[n], residual)
-        put(out, n, plus(result, b, get(out, n, lanes)) if b else result)
+
+    firsts: np.ndarray
+    cells: np.ndarray
+    kinds: np.ndarray
+    table: np.ndarray
+    steps: np.ndarray
+    diagonal: np.ndarray
+    weights: np.ndarray
+    corner: int
+    stride: int
+    size: int
 
 
-@loop_kernel
-def transfer(
-    unknowns: Any,
-    parents: Any,
-    index: np.ndarray,
-    fine: np.ndarray,
-    coarse: np.ndarray,
-    up: bool,
-    lanes: Any,
-) -> None:
-    """Add the interpolation of `coarse` to `fine` if `up`, or else the transpose to `coarse`.
+class Transfer(NamedTuple):
+    """The interpolation from a coarse window whose first row and column are `top` and `left`.
 
-    `parents` holds, for the fine rows and columns, the first of two positions in the coarse
-    `index`, and the weight of the second.
+    Fine row i takes the share ``lower[i]`` from the coarse row after ``down[i]``, and the rest from
+    that one. Coarse column j gives ``taps[j]`` to the fine columns from ``across[j]`` on.
     """
-    (starts, slices), (down, lower, across, right) = unknowns, parents
-    for i in range(down.size):
-        for j in range(across.size):
-            pixel, top, left = i * across.size + j, np.uint64(down[i]), np.uint64(across[j])
-            for n in range(np.uint64(starts[pixel]), np.uint64(starts[pixel + 1])):
-                value = get(fine, n, lanes)
-                for a in range(np.uint64(2)):
-                    for b in range(np.uint64(2)):
-                        parent = index[
-                            top + np.uint64(a), left + np.uint64(b), np.uint64(slices[n])
-                        ]
-                        weight = (lower[i] if a else 1 - lower[i]) * (
-                            right[j] if b else 1 - right[j]
-                        )
-                        if parent >= 0 and up:
-                            value = plus(value, weight, get(coarse, parent, lanes))
-                        elif parent >= 0:
-                            put(coarse, parent, plus(get(coarse, parent, lanes), weight, value))
-                if up:
-                    put(fine, n, value)
 
-
-@kernel
-def galerkin(
-    unknowns: Any,
-    matrix: Any,
-    offsets: np.ndarray,
-    parents: Any,
-    index: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Add P'AP to `out`, which holds a square stencil for each coarse unknown in `index`."""
-    (starts, slices), (down, lower, across, right) = unknowns, parents
-    flat, cells, steps, table, kinds, diagonal = matrix
-    reach = out.shape[1] // 2
-    row = np.empty((2 * reach + 2, 2 * reach + 2))
-    for i in range(down.size):
-        for j in range(across.size):
-            for n in range(starts[i * across.size + j], starts[i * across.size + j + 1]):
-                # The row of AP, about the first parent.
-                row[:] = 0.0
-                for k in range(-1, len(steps)):
-                    if k >= 0 and flat[cells[n] + steps[k]] < 0:
-                        continue
-                    entry = diagonal[n] if k < 0 else table[kinds[n], k]
-                    p, q = (i, j) if k < 0 else (i + offsets[k, 0], j + offsets[k, 1])
-                    y, x = (
-                        np.uint64(down[p] - down[i] + reach),
-                        np.uint64(across[q] - across[j] + reach),
-                    )
-                    one = np.uint64(1)
-                    row[y, x] += entry * (1 - lower[p]) * (1 - right[q])
-                    row[y, x + one] += entry * (1 - lower[p]) * right[q]
-                    row[y + one, x] += entry * lower[p] * (1 - right[q])
-                    row[y + one, x + one] += entry * lower[p] * right[q]
-                for a in range(2):
-                    for b in range(2):
-                        parent = index[down[i] + a, across[j] + b, slices[n]]
-                        weight = (lower[i] if a else 1 - lower[i]) * (
-                            right[j] if b else 1 - right[j]
-                        )
-                        if parent >= 0:
-                            stencil, part = out[parent], row[a:, b:]
-                            for u in range(np.uint64(2 * reach + 1)):
-                                for v in range(np.uint64(2 * reach + 1)):
-                                    stencil[u, v] += weight * part[u, v]
+    top: int
+    left: int
+    down: np.ndarray
+    lower: np.ndarray
+    across: np.ndarray
+    taps: np.ndarray
 
 
 @inner_kernel
-def _filter(
-    index: np.ndarray,
-    cell: int,
-    stencils: Any,
-    x: np.ndarray,
-    out: np.ndarray,
-    active: np.ndarray,
-    lanes: Any,
-) -> int:
-    """Apply each B_k at one pixel, for the slices with an unknown in reach. List and count them."""
-    (entries, steps, firsts), used = stencils, 0
-    for s in range(active.size):
-        touched = 0
-        for k in range(firsts.size - 1):
-            total = zero(x, lanes)
-            for e in range(np.uint64(firsts[k]), np.uint64(firsts[k + 1])):
-                other = index[np.uint64(cell + s + steps[e])]
-                if other >= 0:
-                    total = plus(total, entries[e], get(x, other, lanes))
-                    touched = 1
-            put(out, used * (firsts.size - 1) + k, total)
-        active[np.uint64(used)] = s
-        used += touched
-    return used
+def _product(matrix: Matrix, n: int, x: np.ndarray) -> Any:
+    steps, cell = matrix.steps, np.int64(matrix.cells[n])
+    first = np.int64(matrix.kinds[n]) * steps.size * STRIP
+    one, other = plus(zero(x), get(matrix.diagonal, n * STRIP), get(x, cell)), zero(x)
+    # A symmetric pattern has an even number of entries off its diagonal.
+    for pair in range(np.uint64(steps.size // 2)):
+        k = np.uint64(2 * pair)
+        entry = first + np.int64(k) * STRIP
+        one = plus(one, get(matrix.table, entry), get(x, cell + steps[k]))
+        other = plus(
+            other, get(matrix.table, entry + STRIP), get(x, cell + steps[k + np.uint64(1)])
+        )
+    return plus(one, 1.0, other)
+
+
+@loop_kernel
+def _relax(
+    matrix: Matrix, s: int, rhs: np.ndarray, x: np.ndarray, out: np.ndarray, mix: Any
+) -> None:
+    """Set ``out = a x + b out + c weights (rhs - A x)``, where `mix` is (a, b, c)."""
+    a, b, c = mix
+    for n in range(matrix.firsts[s], matrix.firsts[s + 1]):
+        cell = matrix.cells[n]
+        residual = plus(get(rhs, cell), -1.0, _product(matrix, n, x))
+        kept = plus(plus(zero(x), a, get(x, cell)), b, get(out, cell))
+        put(out, cell, plus(kept, plus(zero(x), c, get(matrix.weights, n * STRIP)), residual))
+
+
+@loop_kernel
+def _smooth(matrix: Matrix, s: int, rhs: np.ndarray, x: np.ndarray, spare: np.ndarray) -> None:
+    """Smooth from zero into `x`."""
+    for n in range(matrix.firsts[s], matrix.firsts[s + 1]):
+        cell, weights = matrix.cells[n], plus(zero(x), _FIRST[2], get(matrix.weights, n * STRIP))
+        put(spare, cell, plus(zero(x), weights, get(rhs, cell)))
+        put(x, cell, zero(x))
+    _relax(matrix, s, rhs, spare, x, _SECOND)
 
 
 @inner_kernel
-def _couple(
-    coupling: Any,
-    active: np.ndarray,
-    filtered: np.ndarray,
-    scores: np.ndarray,
-    slices: np.ndarray,
-    out: np.ndarray,
-    lanes: Any,
-) -> None:
-    """Apply each P_k to what `_filter` gave, and write the sum for one pixel's `slices`."""
-    (band, factors, owners), none = coupling, zero(out, lanes)
-    width, count = band.shape[1] // 2, band.shape[2]
-    for f in range(owners.size):
-        score = none
-        for a in range(active.size):
-            value = get(filtered, a * count + owners[np.uint64(f)], lanes)
-            score = plus(score, -factors[np.uint64(active[np.uint64(a)]), np.uint64(f)], value)
-        put(scores, f, score)
-    low, high = 0, 0
-    for n in range(slices.size):
-        s = np.int64(slices[n])
-        while low < active.size and active[low] < s - width:
-            low += 1
-        while high < active.size and active[high] <= s + width:
-            high += 1
-        total, near = none, band[s]
-        for k in range(count):
-            part = none
-            for t in range(low, high):
-                weight = near[np.uint64(active[np.uint64(t)] - s + width), np.uint64(k)]
-                part = plus(part, weight, get(filtered, t * count + k, lanes))
-            total = plus(total, 1.0, part)
-        for g in range(owners.size):
-            total = plus(total, factors[np.uint64(s), np.uint64(g)], get(scores, g, lanes))
-        put(out, n, total)
-
-
-@kernel
-def kronecker(
-    unknowns: Any,
-    index: np.ndarray,
-    terms: Any,
-    coupling: Any,
-    extra: np.ndarray,
-    x: np.ndarray,
-    core: Any,
-    lanes: Any,
-) -> np.ndarray:
-    """Return (diag(extra) + the sum of P_k (x) B_k) x, at the unknowns of the pixels in `core`.
-
-    At pixel p, B_k has the entries ``table[kinds[p], e]`` at ``steps[e]``, for e from `firsts[k]`
-    to the next. P_k is ``band[:, :, k]`` less F F', where F is the columns of `factors` whose
-    `owners` are k. Row s of the band holds the slices from s - width to s + width.
-    """
-    (starts, slices), (kinds, table, steps, firsts) = unknowns, terms
-    (top, bottom, left, right), (depth, _, count) = core, coupling[0].shape
-    flat, cols = index.reshape(-1), kinds.shape[1]
-    pad, out = (index.shape[1] - cols) // 2, np.zeros(x.shape, x.dtype)
-    filtered = np.empty((depth * count, len(lanes)), x.dtype)
-    scores, active = np.empty((coupling[2].size, len(lanes)), x.dtype), np.empty(depth, np.int64)
-    for i in range(top, bottom):
-        for j in range(left, right):
-            first, last = np.int64(starts[i * cols + j]), np.int64(starts[i * cols + j + 1])
-            if first == last:
-                continue
-            cell = ((i + pad) * index.shape[1] + j + pad) * depth
-            used = _filter(
-                flat, cell, (table[kinds[i, j]], steps, firsts), x, filtered, active, lanes
-            )
-            _couple(
-                coupling, active[:used], filtered, scores, slices[first:last], out[first:], lanes
-            )
-            for n in range(first, last):
-                put(out, n, plus(get(out, n, lanes), extra[n], get(x, n, lanes)))
-    return out
-
-
-@kernel
-def combine(x: np.ndarray, factors: np.ndarray, y: np.ndarray, lanes: Any) -> np.ndarray:
-    """Return ``x + factors * y``, with a factor for each right-hand side."""
-    out, times = np.empty(x.shape, x.dtype), get(factors, 0, lanes)
-    for n in range(len(x)):
-        put(out, n, plus(get(x, n, lanes), times, get(y, n, lanes)))
-    return out
-
-
-@kernel
-def dots(x: np.ndarray, y: np.ndarray, lanes: Any) -> np.ndarray:
-    """Return the inner product for each right-hand side, summed in double precision."""
-    totals, part = np.zeros(len(lanes)), np.empty(len(lanes), x.dtype)
-    for start in range(0, len(x), 64):
-        total = zero(x, lanes)
-        for n in range(start, min(start + 64, len(x))):
-            total = plus(total, get(x, n, lanes), get(y, n, lanes))
-        put(part, 0, total)
-        for lane in range(len(lanes)):
-            totals[lane] += part[lane]
-    return totals
+def _under(matrix: Matrix, transfer: Transfer, n: int) -> tuple[int, float]:
+    """Return a strip's cell among the coarse rows, and the weight of the next such row."""
+    row, column = divmod(np.uint32(matrix.cells[n] - matrix.corner), np.uint32(matrix.stride))
+    return transfer.down[row] * matrix.stride + np.int64(column), transfer.lower[row]
 
 
 @loop_kernel
-def stencil_rows(
-    matrix: Any, pixels: np.ndarray, width: int, lots: np.ndarray, out: np.ndarray
+def _restrict(
+    matrix: Matrix, s: int, transfer: Transfer, planes: Any, runs: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add some rows of a CSR matrix over a window `width` wide to `out`, as square stencils.
-
-    If `out` has one column, it gets each stencil's inner product with `lots`, which is a hash.
-    """
-    (data, indices, indptr), reach = matrix, lots.shape[0] // 2
-    for n in range(pixels.size):
-        row, col = divmod(pixels[n], width)
-        for entry in range(np.uint64(indptr[pixels[n]]), np.uint64(indptr[pixels[n] + 1])):
-            down, across = divmod(np.uint32(indices[entry]), np.uint32(width))
-            y, x = np.int64(down) - row + reach, np.int64(across) - col + reach
-            if out.shape[1] == 1:
-                out[n, 0] += lots[y, x] * data[entry]
-            else:
-                out[n, y * lots.shape[0] + x] += data[entry]
+    """Write P'(rhs - A x) to these coarse runs. `half` has coarse rows and fine columns."""
+    (rhs, x, half), stride, taps = planes, matrix.stride, transfer.taps
+    half[:] = 0
+    for n in range(matrix.firsts[s], matrix.firsts[s + 1]):
+        residual = plus(get(rhs, matrix.cells[n]), -1.0, _product(matrix, n, x))
+        residual = masked(residual, get(matrix.weights, n * STRIP))
+        cell, lower = _under(matrix, transfer, n)
+        put(half, cell, plus(get(half, cell), 1 - lower, residual))
+        put(half, cell + stride, plus(get(half, cell + stride), lower, residual))
+    for n in range(len(runs)):
+        row, first = (runs[n, ROW] - transfer.top) * stride, runs[n, COLUMN] - transfer.left
+        for k in range(runs[n, LENGTH]):
+            j = np.uint64(first + k)
+            at = np.uint64(row + transfer.across[j])
+            total = taps[j, 0] * half[at]
+            for t in range(np.uint64(1), np.uint64(taps.shape[1])):
+                total += taps[j, t] * half[at + t]
+            out[np.uint64(runs[n, START] + k)] = total
 
 
 @loop_kernel
-def scale(x: np.ndarray, weights: np.ndarray, factor: float, out: np.ndarray, lanes: Any) -> None:
-    """Set ``out = factor * weights * x``, with a weight for each unknown."""
-    for n in range(np.uint64(len(x))):
-        put(out, n, plus(zero(x, lanes), factor * weights[n], get(x, n, lanes)))
+def _interpolate(
+    matrix: Matrix, s: int, transfer: Transfer, planes: Any, runs: np.ndarray, coarse: np.ndarray
+) -> None:
+    """Add P times these coarse runs to x."""
+    (x, half), stride, taps = planes, matrix.stride, transfer.taps
+    half[:] = 0
+    for n in range(len(runs)):
+        row, first = (runs[n, ROW] - transfer.top) * stride, runs[n, COLUMN] - transfer.left
+        for k in range(runs[n, LENGTH]):
+            j, value = np.uint64(first + k), coarse[np.uint64(runs[n, START] + k)]
+            at = np.uint64(row + transfer.across[j])
+            for t in range(np.uint64(taps.shape[1])):
+                half[at + t] += taps[j, t] * value
+    for n in range(matrix.firsts[s], matrix.firsts[s + 1]):
+        cell, lower = _under(matrix, transfer, n)
+        total = plus(get(x, matrix.cells[n]), 1 - lower, get(half, cell))
+        total = plus(total, lower, get(half, cell + stride))
+        put(x, matrix.cells[n], masked(total, get(matrix.weights, n * STRIP)))
+
+
+@loop_kernel
+def _clear(matrix: Matrix, s: int, plane: np.ndarray) -> None:
+    for n in range(matrix.firsts[s], matrix.firsts[s + 1]):
+        put(plane, matrix.cells[n], zero(plane))
+
+
+@kernel
+def _of_slice(packed: Any, s: int) -> np.ndarray:
+    """Return one slice's runs, from (firsts, runs, values)."""
+    return packed[1][packed[0][s] : packed[0][s + 1]]
+
+
+@kernel
+def _planes(matrix: Matrix, transfer: Transfer, like: np.ndarray) -> Any:
+    """Return three planes of zeros, and one with coarse rows."""
+    size = matrix.size
+    work = aligned(3 * size + (transfer.down[-1] + 3) * matrix.stride, like)
+    work[:] = 0
+    return work[:size], work[size : 2 * size], work[2 * size : 3 * size], work[3 * size :]
+
+
+@kernel
+def descend(matrix: Matrix, transfer: Transfer, frame: Any, residual: Any, coarse: Any) -> None:
+    """Smooth from zero, and restrict what is left of the residual to `coarse`."""
+    values = residual[2]
+    rhs, x, spare, half = _planes(matrix, transfer, values)
+    for s in range(matrix.firsts.size - 1):
+        for vector in range(len(values) if len(_of_slice(coarse, s)) else 0):
+            spread(_of_slice(residual, s), values[vector], rhs, frame)
+            _smooth(matrix, s, rhs, x, spare)
+            _restrict(matrix, s, transfer, (rhs, x, half), _of_slice(coarse, s), coarse[2][vector])
+        _clear(matrix, s, x)
+        _clear(matrix, s, spare)
+
+
+@kernel
+def ascend(
+    matrix: Matrix, transfer: Transfer, frame: Any, residual: Any, coarse: Any, result: Any
+) -> None:
+    """Smooth from zero again, add the `coarse` correction, and smooth into `result`.
+
+    Repeating the first smoothing costs less than storing it.
+    """
+    values = residual[2]
+    rhs, x, spare, half = _planes(matrix, transfer, values)
+    for s in range(matrix.firsts.size - 1):
+        for vector in range(len(values) if len(_of_slice(result, s)) else 0):
+            spread(_of_slice(residual, s), values[vector], rhs, frame)
+            _smooth(matrix, s, rhs, x, spare)
+            _interpolate(matrix, s, transfer, (x, half), _of_slice(coarse, s), coarse[2][vector])
+            _relax(matrix, s, rhs, x, spare, _FIRST)
+            _relax(matrix, s, rhs, spare, x, _SECOND)
+            collect(_of_slice(result, s), result[2][vector], x, frame)
+        _clear(matrix, s, x)
+        _clear(matrix, s, spare)
+
+
+@kernel
+def galerkin(matrix: Matrix, transfer: Transfer, probes: Any, coarse: Any) -> None:
+    """Write the square stencil of P'AP at each coarse unknown, one offset to a vector.
+
+    A probe is 1 on a lattice of coarse cells, so that every stencil covers one of them. `probes`
+    holds the interpolation of each such set of rows, and of columns.
+    """
+    (rows, columns), out = probes, coarse[2]
+    side, sums = len(rows), np.empty(out.shape[1])
+    rhs, x, _, half = _planes(matrix, transfer, rows)
+    for s in range(matrix.firsts.size - 1):
+        runs = _of_slice(coarse, s)
+        for probe in range(side * side if len(runs) else 0):
+            a, b = divmod(probe, side)
+            for n in range(matrix.firsts[s], matrix.firsts[s + 1]):
+                row, column = divmod(matrix.cells[n] - matrix.corner, matrix.stride)
+                value = plus(zero(x), -rows[a, row], get(columns, b * matrix.stride + column))
+                put(x, matrix.cells[n], masked(value, get(matrix.weights, n * STRIP)))
+            _restrict(matrix, s, transfer, (rhs, x, half), runs, sums)
+            for n in range(len(runs)):
+                down = (a - runs[n, ROW] + transfer.top + side // 2) % side * side
+                across = (b - runs[n, COLUMN] + transfer.left + side // 2) % side
+                for at in range(runs[n, START], runs[n, START] + runs[n, LENGTH]):
+                    out[np.uint64(down + across), np.uint64(at)] = sums[np.uint64(at)]
+                    across = across - 1 if across else side - 1
+        _clear(matrix, s, x)

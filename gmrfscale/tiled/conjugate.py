@@ -1,8 +1,8 @@
 """Conjugate gradients over tiles, for a matrix diag(W) + the sum of P_k (x) B_k.
 
-Each P_k couples the slices of one pixel, and each B_k is a stencil. A single slice is the case of
-one P = 1. The preconditioner is a multigrid cycle for each slice. It is the same whatever the
-tiling, so the iterates are too, to rounding.
+Each of up to three P_k couples the slices of one pixel, and each B_k is a stencil. A single slice
+is the case of one P = 1. The preconditioner is a multigrid cycle for each slice. It is the same
+whatever the tiling, so the iterates are too, to rounding.
 """
 
 import math
@@ -16,9 +16,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrfscale.engine.job import Job
-from gmrfscale.kernels import multigrid as kernels
-from gmrfscale.tiled.multigrid import Level, Stencils, build_levels, frozen, lanes, v_cycle
-from gmrfscale.tiled.packed import Packed, PackedArray
+from gmrfscale.kernels import kronecker as kernels
+from gmrfscale.kernels.runs import combine, dots
+from gmrfscale.kernels.strips import STRIP
+from gmrfscale.tiled.multigrid import (
+    Level,
+    Stencils,
+    as_strips,
+    build_levels,
+    holds_any,
+    plane_stride,
+    square,
+    v_cycle,
+)
+from gmrfscale.tiled.packed import PackedArray, frozen
 from gmrfscale.windows import Index, Shape, Tiling, Window
 
 MAX_ITERATIONS = 600
@@ -53,13 +64,13 @@ class KroneckerSystem(Protocol):
     """A system that can be built for any window."""
 
     def weights(self, window: Window) -> np.ndarray:
-        """Return W as (rows, cols, slices), infinite where there is no unknown."""
+        """Return W as (slices, rows, cols), infinite where there is no unknown."""
 
     def terms(self, window: Window) -> tuple[Window, list[sp.csr_array]]:
         """Return a window around this one, and each B_k on it, right in the rows of this one."""
 
 
-# Given a tile and its (rows, cols, slices) unknowns, it returns (unknowns, right-hand sides).
+# Given a tile and its (slices, rows, cols) unknowns, it returns (right-hand sides, unknowns).
 RightHandSides = Callable[[Window, np.ndarray], np.ndarray]
 
 
@@ -75,7 +86,7 @@ class Iterate(NamedTuple):
 def _stencils(
     terms: list[sp.csr_array], outer: Window, window: Window, reach: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a window's distinct stencils as (kinds, terms, offsets), and each pixel's kind."""
+    """Return the distinct stencils as (kinds, terms, offsets, pixels), and each strip's kind."""
     side, width = 2 * reach + 1, outer.shape[1]
     pixels = np.arange(math.prod(outer.shape)).reshape(outer.shape)[window.within(outer)].ravel()
     parts = [(t.data, t.indices.astype(np.int32), t.indptr.astype(np.int32)) for t in terms]
@@ -91,7 +102,20 @@ def _stencils(
     tables = np.zeros((len(terms), chosen.size, side**2))
     for part, lot, table in zip(parts, lots, tables, strict=True):
         kernels.stencil_rows(part, pixels[chosen], width, lot, table)
-    return tables.swapaxes(0, 1), kinds.reshape(window.shape).astype(np.int32)
+    strips = as_strips(kinds.reshape(window.shape).astype(np.int32))
+    lines = strips.reshape(-1, STRIP)
+    _, chosen, kinds = np.unique(lines.view(f"V{4 * STRIP}").ravel(), True, True)
+    return tables[:, lines[chosen]].transpose(1, 0, 3, 2), kinds.reshape(strips.shape[:2])
+
+
+def _within_reach(marks: np.ndarray, reach: int) -> np.ndarray:
+    """Mark the strips that are within reach of a mark in (slices, rows, strips, pixels)."""
+    rows, pad = marks.shape[1], np.zeros(STRIP, bool)
+    near, pad[:reach] = holds_any(marks), True
+    near[..., :-1] |= holds_any(marks & pad)[..., 1:]
+    near[..., 1:] |= holds_any(marks & pad[::-1])[..., :-1]
+    padded = np.pad(near, ((0, 0), (reach, reach), (0, 0)))
+    return np.logical_or.reduce([padded[:, k : k + rows] for k in range(2 * reach + 1)])
 
 
 @dataclass(frozen=True)
@@ -132,40 +156,51 @@ class ConjugateGradients:
     def _prepare(self, system: KroneckerSystem, dtype: Any, tile: Index) -> int:
         level, window = self.level, self.level.window(tile)
         weights, (outer, terms) = system.weights(window), system.terms(window)
-        unknowns = Packed.slices_of(window, np.isfinite(weights))
-        extra = weights[np.isfinite(weights)]
         table, kinds = _stencils(terms, outer, window, level.reach)
-        box = np.argwhere(np.ones((2 * level.reach + 1,) * 2)) - level.reach
-        term, slot = np.nonzero(table.any(axis=0) | ~box.any(axis=1))
-        firsts = np.searchsorted(term, np.arange(len(terms) + 1))
-        self.level.store.save(
-            self._key(tile), [kinds, table[:, term, slot].copy(), box[slot], firsts, extra]
-        )
-        pairs = kinds.ravel()[unknowns.pixels()].astype(np.int64) * level.depth + unknowns.values
-        used = np.flatnonzero(np.bincount(pairs, minlength=1))
-        rows = np.einsum(
-            "nke,nk->ne", table[used // level.depth], self.couplings.diagonals[used % level.depth]
-        )
-        others, number = (
-            np.asarray(table.any(axis=(0, 1))),
-            np.searchsorted(used, pairs).astype(np.int32),
-        )
+        unknown, box = as_strips(np.isfinite(weights)), square(level.reach)
+        slices, down, across = np.nonzero(used := holds_any(unknown))
+        pairs, number = np.unique(slices * len(table) + kinds[down, across], return_inverse=True)
+        others = np.asarray(table.any(axis=(0, 1, 3)))
         others = (others | others[::-1] | (np.abs(box).sum(axis=1) == 1)) & box.any(axis=1)
-        diagonal = (rows[number, len(box) // 2] + extra).astype(dtype)
-        level.save(
-            tile,
-            Stencils(
-                unknowns, box[others], rows.compress(others, axis=1).astype(dtype), number, diagonal
-            ),
+        chosen = table[:, :, [len(box) // 2, *np.flatnonzero(others)]].astype(dtype)
+        diagonals = self.couplings.diagonals.astype(dtype)[pairs // len(table)]
+        rows = sum(
+            chosen[pairs % len(table), k] * diagonals[:, k, None, None] for k in range(len(terms))
         )
-        return unknowns.crop(level.tiling.window(tile)).values.size
+        extra = np.where(unknown[used], as_strips(weights.astype(dtype))[used], 0)
+        level.save(
+            tile, Stencils(unknown, box[others], rows[:, 1:], number, rows[number, 0] + extra)
+        )
+        own = weights[(..., *level.tiling.window(tile).within(window))]
+        own = own[np.isfinite(own)]
+        stencils = self._product_stencils(tile, table, kinds, unknown)
+        level.store.save(self._key(tile), [stencils, own if own.any() else own[:0]])
+        return own.size
 
-    def unknown(self, tile: Index) -> np.ndarray:
-        """Return the mask of a tile's unknowns, as (rows, cols, slices)."""
-        unknowns = self.level.load(tile).rows.unknowns.crop(self.level.tiling.window(tile))
-        mask = np.zeros((unknowns.starts.size - 1, self.level.depth), bool)
-        mask[unknowns.pixels(), unknowns.values] = True
-        return mask.reshape(*unknowns.window.shape, -1)
+    def _frame(self, tile: Index) -> tuple[tuple[int, int, int], int]:
+        """Return the frame and the size of the array over which `kernels.product` spreads."""
+        window, reach = self.level.window(tile), self.level.reach
+        row = self.level.depth * (stride := plane_stride(window))
+        first = STRIP + (reach - window.top) * row - window.left
+        return (first, stride, row), 2 * STRIP + (window.shape[0] + 2 * reach) * row
+
+    def _product_stencils(
+        self, tile: Index, table: np.ndarray, kinds: np.ndarray, unknown: np.ndarray
+    ) -> kernels.Stencils:
+        window, box = self.level.window(tile), square(self.level.reach)
+        (first, _, row), _ = self._frame(tile)
+        used = holds_any(unknown & as_strips(self.level.tiling.window(tile).mask(window)))
+        roles = np.where(used, kernels.UNKNOWN, _within_reach(unknown, self.level.reach))
+        down, across = np.nonzero(used.any(axis=0))
+        term, slot = np.nonzero(table.any(axis=(0, 3)) | ~box.any(axis=1))
+        return kernels.Stencils(
+            first + (window.top + down) * row + window.left + across * STRIP,
+            kinds[down, across],
+            np.ascontiguousarray(roles[:, down, across].T, np.uint8),
+            np.ascontiguousarray(table[:, term, slot]),
+            box[slot] @ np.array([row, 1]),
+            np.searchsorted(term, np.arange(kernels.TERMS + 1)),
+        )
 
     def block_diagonal(self) -> "ConjugateGradients":
         """Return the solver of each slice given all the others."""
@@ -178,8 +213,9 @@ class ConjugateGradients:
         return array
 
     def _load(self, rhs: RightHandSides, array: PackedArray, tile: Index) -> None:
-        window, unknown = array.tiling.window(tile), self.unknown(tile)
-        array.write(tile, Packed.slices_of(window, unknown).holding(rhs(window, unknown)))
+        unknowns = self.level.unknowns.tile(tile)
+        values = rhs(unknowns.window, unknowns.marks(self.level.depth))
+        array.write(tile, unknowns.holding(np.ascontiguousarray(values)))
 
     def _array(self, job: Job, name: str) -> PackedArray:
         return PackedArray(job.store, job.key(name), self.level.tiling)
@@ -227,35 +263,29 @@ class ConjugateGradients:
         tile: Index,
     ) -> np.ndarray:
         """Write a tile of the next direction p and of A p, and return p . A p."""
-        window, core, matrix = (
-            self.level.window(tile),
-            self.level.tiling.window(tile),
-            self.level.load(tile),
-        )
-        p = smooth.read(window)
-        width = lanes(p.values)
+        p = smooth.read(window := self.level.window(tile))
+        dtype = p.values.dtype
         if before:
             p = p.holding(
-                kernels.combine(
-                    *frozen(p.values, share.astype(p.values.dtype), before.read(window).values),
-                    width,
-                )
+                combine(*frozen(p.values, share.astype(dtype), before.read(window).values))
             )
-        kinds, table, offsets, firsts, extra = self.level.store.load(self._key(tile))
-        steps = offsets @ np.array([matrix.index.shape[1], 1]) * self.level.depth
-        rows, cols = core.within(window)
-        product = kernels.kronecker(
-            frozen(*matrix.rows.unknowns[1:]),
-            matrix.index,
-            (kinds, table, steps, firsts),
-            frozen(*self.couplings),
-            *frozen(extra, p.values),
-            (rows.start, rows.stop, cols.start, cols.stop),
-            width,
+        record, extra = self.level.store.load(self._key(tile))
+        stencils, (band, factors, owners) = kernels.Stencils(*record), self.couplings
+        band = np.pad(band, ((0, 0), (0, 0), (0, kernels.TERMS - band.shape[2])))
+        own, product = (self.level.unknowns.tile(tile).like(p.values) for _ in range(2))
+        kernels.product(
+            stencils._replace(table=frozen(stencils.table.astype(dtype, copy=False))[0]),
+            frozen(band.astype(dtype, copy=False), factors.astype(dtype, copy=False), owners),
+            *self._frame(tile),
+            frozen(p.runs, p.values),
+            own.runs,
+            (own.values, product.values),
         )
-        direction.write(tile, p)
-        image.write(tile, p.holding(product))
-        return kernels.dots(*frozen(p.values, product), width)
+        if extra.size:
+            product.values[:] += extra.astype(dtype, copy=False) * own.values
+        direction.write(tile, own)
+        image.write(tile, product)
+        return dots(*frozen(own.values, product.values))
 
     def release(self) -> None:
         self.level.store.discard(self.level.folder.rpartition("/")[0])
@@ -266,10 +296,10 @@ def _advance(
 ) -> None:
     """Take the step on one tile. Each tuple holds the old array, its change and the new array."""
     for (old, change, new), factor in ((solution, length), (residual, -length)):
-        step = change.read(window := new.tiling.window(tile))
-        start = old.read(window).values if old else np.zeros_like(step.values)
+        step = change.tile(tile)
+        start = old.tile(tile).values if old else np.zeros_like(step.values)
         arrays = frozen(start, factor.astype(start.dtype), step.values)
-        new.write(tile, step.holding(kernels.combine(*arrays, lanes(start))))
+        new.write(tile, step.holding(combine(*arrays)))
 
 
 def _ratio(top: np.ndarray, bottom: Any) -> np.ndarray:

@@ -6,55 +6,112 @@ same numbers as the whole raster would. The levels that fit in one tile run in o
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import product
+from functools import lru_cache, partial
 from operator import add
-from typing import Any, NamedTuple, TypeVarTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from gmrfscale.engine.job import Job
-from gmrfscale.engine.records import plain
 from gmrfscale.engine.store import Store
 from gmrfscale.kernels import multigrid as kernels
-from gmrfscale.tiled.packed import Packed, PackedArray
+from gmrfscale.kernels.runs import dots
+from gmrfscale.kernels.strips import STRIP
+from gmrfscale.tiled.packed import Packed, PackedArray, frozen
 from gmrfscale.windows import Index, Tiling, Window
 
-Arrays = TypeVarTuple("Arrays")
+# A cycle applies the matrix this many times to what it reads.
+_SWEEPS = 3
 
-_DEGREE = 2
-# The smoother damps the eigenvalues from this share of the largest upwards.
-_LOWEST = 1 / 8
+
+def as_strips(array: np.ndarray) -> np.ndarray:
+    """Cut the last axis into strips, padded with zeros."""
+    padded = np.zeros((*array.shape[:-1], -(-array.shape[-1] // STRIP) * STRIP), array.dtype)
+    padded[..., : array.shape[-1]] = array
+    return padded.reshape(*array.shape[:-1], -1, STRIP)
+
+
+def holds_any(strips: np.ndarray) -> np.ndarray:
+    """Return ``strips.any(axis=-1)`` for a mask, eight pixels at a time."""
+    words = strips.view(np.uint64)
+    return (words[..., 0] | words[..., 1]) != 0
+
+
+def plane_stride(window: Window) -> int:
+    """Return the length of a plane's rows, which end in a strip of zeros for stencils to read."""
+    return (-(-window.shape[1] // STRIP) + 1) * STRIP
+
+
+def square(reach: int) -> np.ndarray:
+    """Return the (row, column) offsets of a square stencil, in reading order."""
+    return np.argwhere(np.ones((2 * reach + 1,) * 2)) - reach
 
 
 class Stencils(NamedTuple):
-    """The rows of a matrix for the unknowns of a window.
+    """The rows of a matrix, for each strip of a window that has an unknown, in reading order.
 
-    Unknown n has `diagonal[n]`, and the entries ``table[kinds[n]]`` at the (row, column) `offsets`.
+    `unknown` is the window's mask as (slices, rows, strips, pixels). Strip n has `diagonal[n]`, and
+    the entries ``table[kinds[n]]`` at the `offsets`.
     """
 
-    unknowns: Packed
+    unknown: np.ndarray
     offsets: np.ndarray
     table: np.ndarray
     kinds: np.ndarray
     diagonal: np.ndarray
 
 
-def _parents(start: int, stop: int, length: int, wrap: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first coarse cell of each of a run of fine ones, and the weight of the next."""
-    turns, fine = np.divmod(np.arange(start, stop), length)
-    coarse = _halved(length, wrap)
-    if length == 1:
-        return turns, np.zeros(turns.size)
-    first, weight = (fine - 1) // 2, np.where(fine % 2, 0.25, 0.75)
-    if not wrap:
-        return first.clip(0), np.where((first < 0) | (first == coarse - 1), 0.0, weight)
-    # The odd cell of a circle shares its neighbours' parents, so that no stencil grows.
-    return first + turns * coarse, np.where(fine == 2 * coarse, 0.5, weight)
-
-
 def _halved(length: int, wrap: bool) -> int:
     return max(length // 2, 1) if wrap else -(-length // 2)
+
+
+class _Axis(NamedTuple):
+    """The interpolation to a stretch of fine cells, from the coarse ones `start` to `stop`.
+
+    Fine cell i takes ``share[i]`` from the coarse one after ``parent[i]``. Coarse cell j gives
+    ``taps[j]`` to the fine ones from ``child[j]`` on. Both count from the start of their stretch.
+    """
+
+    start: int
+    stop: int
+    parent: np.ndarray
+    share: np.ndarray
+    child: np.ndarray
+    taps: np.ndarray
+
+    def coarsened(self, marks: np.ndarray, axis: int) -> np.ndarray:
+        """Mark the coarse cells that give to a marked fine one."""
+        columns = [
+            np.where(tap > 0, self.child + t, self.child) for t, tap in enumerate(self.taps.T)
+        ]
+        return np.logical_or.reduce([marks.take(each, axis) for each in columns])
+
+    def probes(self, side: int, length: int) -> np.ndarray:
+        """Interpolate every `side`-th coarse cell, for each place to begin."""
+        result, fine = np.zeros((side, length)), np.arange(self.parent.size)
+        result[self.parent % side, fine] = 1 - self.share
+        result[(self.parent + 1) % side, fine] = self.share
+        return result
+
+
+@lru_cache(maxsize=256)
+def _axis(start: int, stop: int, length: int, wrap: bool) -> _Axis:
+    turns, fine = np.divmod(np.arange(start, stop), length)
+    coarse, parent, share = _halved(length, wrap), (fine - 1) // 2, np.where(fine % 2, 0.25, 0.75)
+    if length == 1:
+        parent, share = turns, np.zeros(turns.size)
+    elif wrap:
+        # The odd cell of a circle shares its neighbours' parents, so that no stencil grows.
+        parent, share = parent + turns * coarse, np.where(fine == 2 * coarse, 0.5, share)
+    else:
+        parent, share = parent.clip(0), np.where((parent < 0) | (parent == coarse - 1), 0.0, share)
+    first, parent, fine = int(parent[0]), parent - parent[0], np.arange(fine.size)
+    given = np.append(1 - share, share[share > 0])
+    givers, takers = np.append(parent, parent[share > 0] + 1), np.append(fine, fine[share > 0])
+    np.minimum.at(child := np.full(givers.max() + 1, fine.size), givers, takers)
+    taps = np.zeros((child.size, (takers - child[givers]).max() + 1), np.float32)
+    taps[givers, takers - child[givers]] = given
+    return _Axis(first, first + child.size, *frozen(parent, share.astype(np.float32), child, taps))
 
 
 @dataclass(frozen=True)
@@ -69,8 +126,7 @@ class Level:
     reach: int
 
     def window(self, tile: Index) -> Window:
-        halo = self.reach * (2 * _DEGREE - 1)
-        return self.tiling.window(tile).grow(halo, self.tiling.shape, self.wrap)
+        return self.tiling.window(tile).grow(self.reach * _SWEEPS, self.tiling.shape, self.wrap)
 
     @property
     def coarser(self) -> "Level | None":
@@ -83,6 +139,11 @@ class Level:
         """The number of levels from this one down."""
         return 1 + (self.coarser.count if self.coarser else 0)
 
+    @property
+    def unknowns(self) -> PackedArray:
+        """The runs of unknowns, with no vectors."""
+        return PackedArray(self.store, f"{self.folder}/unknowns", self.tiling)
+
     def _halves(self, store: Store, name: str) -> PackedArray:
         """Return an array on the coarser grid, of which each of this level's tiles writes one."""
         shape = cast(Level, self.coarser).tiling.shape
@@ -94,175 +155,101 @@ class Level:
 
     def save(self, tile: Index, rows: Stencils) -> None:
         """Store the stencils of a tile's window, with the weights of the l1 Jacobi smoother."""
+        window, core = self.window(tile), self.tiling.window(tile)
+        stride, used = plane_stride(window), holds_any(rows.unknown)
         total = np.abs(rows.table).sum(axis=1)[rows.kinds] + np.abs(rows.diagonal)
-        weights = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
-        self.store.save(
-            f"{self.folder}/{tile[0]}.{tile[1]}", [*rows.unknowns[1:], *rows[1:], weights]
+        free = rows.unknown[used] & (total > 0)
+        slices, down, across = np.nonzero(used)
+        corner = self.reach * stride + STRIP
+        matrix = kernels.Matrix(
+            np.searchsorted(slices, np.arange(self.depth + 1)),
+            (corner + down * stride + across * STRIP).astype(np.int32),
+            rows.kinds.astype(np.int32),
+            np.ascontiguousarray(rows.table),
+            rows.offsets @ np.array([stride, 1]),
+            np.ascontiguousarray(rows.diagonal),
+            np.divide(1, total, out=np.zeros_like(total), where=free),
+            corner,
+            stride,
+            2 * corner + window.shape[0] * stride,
         )
+        self.store.save(f"{self.folder}/{tile[0]}.{tile[1]}", matrix)
+        marks = rows.unknown.reshape(self.depth, window.shape[0], -1)
+        self.unknowns.write(tile, Packed.of(core, marks[(..., *core.within(window))]))
 
-    def load(self, tile: Index) -> "TileMatrix":
-        starts, slices, *rest, weights = self.store.load(f"{self.folder}/{tile[0]}.{tile[1]}")
-        return TileMatrix(self, Stencils(Packed(self.window(tile), starts, slices), *rest), weights)
+    def _load(self, tile: Index) -> tuple[kernels.Matrix, kernels.Transfer, tuple[int, int, int]]:
+        """Return a tile's matrix and interpolation, and the frame of its planes."""
+        matrix = kernels.Matrix(*self.store.load(f"{self.folder}/{tile[0]}.{tile[1]}"))
+        (down, across), (top, _, left, _) = self._axes(tile), self.window(tile)
+        transfer = kernels.Transfer(down.start, across.start, *down[2:4], *across[4:])
+        return matrix, transfer, (matrix.corner - top * matrix.stride - left, 0, matrix.stride)
 
-    def locate(self, unknowns: Packed) -> tuple[np.ndarray, np.ndarray]:
-        return kernels.locate(
-            *frozen(unknowns.starts, unknowns.values),
-            *unknowns.window.shape,
-            self.depth,
-            self.reach,
-        )
+    def _axes(self, tile: Index) -> tuple[_Axis, _Axis]:
+        window, (rows, cols) = self.window(tile), self.tiling.shape
+        return _axis(*window[:2], rows, False), _axis(*window[2:], cols, self.wrap)
 
-    def _interpolation(self, fine: Window) -> tuple[Window, tuple[np.ndarray, ...]]:
-        """Return the coarse window under a fine one, and `parents` as the kernels take them."""
-        rows, cols = self.tiling.shape
-        (down, lower), (across, right) = (
-            _parents(*fine[:2], rows, False),
-            _parents(*fine[2:], cols, self.wrap),
-        )
-        top, left, ends = int(down[0]), int(across[0]), cast(Level, self.coarser).tiling.shape
-        bottom, stop = min(int(down[-1]) + 2, ends[0]), int(across[-1]) + 2
-        window = Window(top, bottom, left, stop if self.wrap else min(stop, ends[1]))
-        return window, (down - top + self.reach, lower, across - left + self.reach, right)
+    def _under(self, tile: Index) -> Window:
+        down, across = self._axes(tile)
+        return Window(*down[:2], *across[:2])
 
     def coarsen(self, stencils: PackedArray, tile: Index) -> None:
         """Write the coarse unknowns under a tile, and their Galerkin stencils."""
-        if tile not in stencils.tiling.indices():
+        if tile[1] == stencils.tiling.counts[1]:
             return
-        matrix, side = self.load(tile), 2 * self.reach + 1
-        fine = matrix.rows.unknowns
-        window, parents = self._interpolation(fine.window)
-        down, lower, across, right = parents
-        (rows, cols), core = (
-            np.divmod(fine.pixels(), fine.window.shape[1]),
-            stencils.tiling.window(tile),
-        )
-        marks = np.zeros((window.shape[0] + 1, window.shape[1] + 1, self.depth), bool)
-        for a, b in product((0, 1), repeat=2):
-            used = ((lower > 0) | (a == 0))[rows] & ((right > 0) | (b == 0))[cols]
-            marks[
-                (down + a - self.reach)[rows[used]],
-                (across + b - self.reach)[cols[used]],
-                fine.values[used],
-            ] = True
-        coarse = Packed.slices_of(window, marks[:-1, :-1])
-        table = np.zeros((coarse.values.size, side, side))
-        kernels.galerkin(
-            frozen(*fine[1:]),
-            (*matrix.arrays[:2], np.array(matrix.arrays[2]), *matrix.arrays[3:]),
-            matrix.rows.offsets,
-            parents,
-            self.locate(coarse)[0],
-            table,
-        )
-        self._coarse_unknowns.write(tile, coarse.crop(core))
-        stencils.write(
-            tile, coarse.holding(table.reshape(-1, side**2).astype(matrix.rows.table.dtype))
-        )
+        (matrix, transfer, _), (down, across) = self._load(tile), self._axes(tile)
+        fine, core = self.unknowns.read(self.window(tile)), stencils.tiling.window(tile)
+        marks = across.coarsened(down.coarsened(fine.marks(self.depth), 1), 2)
+        coarse = Packed.of(core, marks[(..., *core.within(self._under(tile)))])
+        side = 2 * self.reach + 1
+        self._coarse_unknowns.write(tile, coarse)
+        coarse = coarse.like(np.empty((side**2, 0), matrix.table.dtype))
+        probes = down.probes(side, down.parent.size), across.probes(side, matrix.stride)
+        kernels.galerkin(matrix, transfer, probes, coarse.by_slice(self.depth))
+        stencils.write(tile, coarse)
 
-    def gather(self, unknowns: PackedArray, stencils: PackedArray, tile: Index) -> None:
+    def gather(self, stencils: PackedArray, tile: Index) -> None:
         """Store a tile's window of the stencils that the finer level wrote."""
-        table, side = stencils.read(self.window(tile)).values, 2 * self.reach + 1
-        others = np.arange(side**2) != side**2 // 2
-        offsets = (np.argwhere(np.ones((side, side))) - self.reach)[others]
-        kinds, diagonal = np.arange(len(table), dtype=np.int32), table[:, side**2 // 2].copy()
-        rows = Stencils(
-            unknowns.read(self.window(tile)),
-            offsets,
-            table.compress(others, axis=1),
-            kinds,
-            diagonal,
+        found, offsets = stencils.read(self.window(tile)), square(self.reach)
+        numbers = np.arange(1.0, found.values.shape[1] + 1)[None]
+        numbers = as_strips(found.holding(numbers).planes(range(self.depth))[0].astype(np.int32))
+        unknown, others = numbers > 0, offsets.any(axis=1)
+        places = numbers[holds_any(unknown)]
+        # Strips inside a wide gap are alike, and share a row of the table. This hashes them.
+        random, entries = np.random.default_rng(0), np.pad(found.values, ((0, 0), (1, 0)))
+        hashes = np.einsum("e,en->n", random.random(len(offsets)) * others, entries)
+        _, chosen, kinds = np.unique(
+            np.einsum("np,p->n", hashes[places], random.random(STRIP)), True, True
         )
-        self.save(tile, rows)
+        table = np.stack([entries[k][places[chosen]] for k in np.flatnonzero(others)], axis=1)
+        self.save(
+            tile, Stencils(unknown, offsets[others], table, kinds, entries[~others][0][places])
+        )
 
     def descend(self, residual: PackedArray, coarse: PackedArray, tile: Index) -> None:
         """Smooth a tile from zero, and restrict what is left of the residual."""
-        if tile not in coarse.tiling.indices():
+        if tile[1] == coarse.tiling.counts[1]:
             return
-        matrix, rhs = self.load(tile), residual.read(self.window(tile))
-        window, parents = self._interpolation(rhs.window)
-        unknowns = self._coarse_unknowns.read(window)
-        restricted = np.zeros((unknowns.values.size, rhs.values.shape[1]), rhs.values.dtype)
-        left = matrix.residual(rhs.values, matrix.smooth(rhs.values, None))
-        matrix.transfer(parents, unknowns, left, restricted, up=False)
-        coarse.write(tile, unknowns.holding(restricted))
+        rhs = residual.read(self.window(tile))
+        restricted = self._coarse_unknowns.tile(tile).like(rhs.values)
+        kernels.descend(
+            *self._load(tile), rhs.by_slice(self.depth), restricted.by_slice(self.depth)
+        )
+        coarse.write(tile, restricted)
 
     def ascend(
         self, residual: PackedArray, coarse: PackedArray | None, result: PackedArray, tile: Index
     ) -> np.ndarray:
-        """Smooth a tile again, add the coarse correction and smooth. Return residual . result."""
-        matrix, rhs = self.load(tile), residual.read(self.window(tile))
-        # Repeating the first smoothing costs less than storing it.
-        x = matrix.smooth(rhs.values, None)
-        if coarse is not None:
-            window, parents = self._interpolation(rhs.window)
-            correction = np.array(coarse.read(window).values)
-            matrix.transfer(parents, self._coarse_unknowns.read(window), x, correction, up=True)
-        core = rhs.holding(matrix.smooth(rhs.values, x)).crop(self.tiling.window(tile))
+        """Correct and smooth a tile. On the finest level, return residual . result."""
+        rhs = residual.read(self.window(tile))
+        correction = coarse.read(self._under(tile)) if coarse else rhs._replace(runs=rhs.runs[:0])
+        core = self.unknowns.tile(tile).like(rhs.values)
+        kernels.ascend(
+            *self._load(tile), *(each.by_slice(self.depth) for each in (rhs, correction, core))
+        )
         result.write(tile, core)
-        return kernels.dots(*frozen(core.values, rhs.crop(core.window).values), lanes(x))
-
-
-def lanes(vectors: np.ndarray) -> tuple[int, ...]:
-    """Return the argument that compiles a kernel for this many right-hand sides."""
-    return (0,) * vectors.shape[1]
-
-
-def frozen(*arrays: *Arrays) -> tuple[*Arrays]:
-    """Return read-only views, so that a kernel is not compiled for both kinds of array."""
-    return cast(Any, tuple(plain(list(arrays))))
-
-
-def _guarded(like: np.ndarray) -> np.ndarray:
-    """Return zeros with one more row of them before, as `kernels.relax` needs."""
-    return np.zeros((len(like) + 1, like.shape[1]), like.dtype)[1:]
-
-
-class TileMatrix:
-    """A level's matrix on one tile and its halo."""
-
-    def __init__(self, level: Level, rows: Stencils, weights: np.ndarray) -> None:
-        self._level, self.rows, self._weights = level, rows, weights
-        self.index, cells = level.locate(rows.unknowns)
-        steps = rows.offsets @ np.array([self.index.shape[1], 1]) * level.depth
-        self.arrays = (
-            self.index.ravel(),
-            cells,
-            tuple(steps.tolist()),
-            rows.table,
-            rows.kinds,
-            rows.diagonal,
-        )
-
-    def residual(self, rhs: np.ndarray, x: np.ndarray) -> np.ndarray:
-        out, ones = np.empty_like(x), np.ones_like(self._weights)
-        kernels.relax(self.arrays, *frozen(ones, rhs), x, out, (0.0, 0.0, 1.0), lanes(x))
-        return out
-
-    def smooth(self, rhs: np.ndarray, x: np.ndarray | None) -> np.ndarray:
-        """Return the Chebyshev iterate from `x`, which is overwritten, or from zero."""
-        middle, half = (1 + _LOWEST) / 2, (1 - _LOWEST) / 2
-        relax = partial(kernels.relax, self.arrays, *frozen(self._weights, rhs))
-        if x is None:
-            before, x = _guarded(rhs), _guarded(rhs)
-            kernels.scale(*frozen(rhs, self._weights), 1 / middle, x, lanes(x))
-        else:
-            before, x = x, _guarded(x)
-            relax(before, x, (1.0, 0.0, 1 / middle), lanes(x))
-        ratio = half / middle
-        for _ in range(_DEGREE - 1):
-            following = 1 / (2 * middle / half - ratio)
-            momentum, ratio = following * ratio, following
-            relax(x, before, (1 + momentum, -momentum, 2 * ratio / half), lanes(x))
-            before, x = x, before
-        return x
-
-    def transfer(
-        self, parents: Any, unknowns: Packed, fine: np.ndarray, coarse: np.ndarray, *, up: bool
-    ) -> None:
-        index = self._level.locate(unknowns)[0]
-        kernels.transfer(
-            frozen(*self.rows.unknowns[1:]), parents, index, fine, coarse, up, lanes(fine)
-        )
+        if residual.tiling != self.tiling:
+            return np.zeros(0)
+        return dots(*frozen(core.values, residual.tile(tile).values))
 
 
 def build_levels(job: Job, level: Level, inline: bool = False) -> None:
@@ -276,7 +263,7 @@ def build_levels(job: Job, level: Level, inline: bool = False) -> None:
     job.map("coarsen", partial(level.coarsen, stencils), level.tiling.indices())
     job.map(
         "gather",
-        partial(coarser.gather, level._coarse_unknowns, stencils),
+        partial(coarser.gather, stencils),
         coarser.tiling.indices(),
     )
     stencils.discard()

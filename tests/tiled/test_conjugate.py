@@ -25,7 +25,7 @@ class OneSlice:
     wrap: bool
 
     def weights(self, window):
-        return ArraySource(self.weight).read(window)[..., None]
+        return ArraySource(self.weight).read(window)[None]
 
     def terms(self, window):
         outer = window.grow(6, self.weight.shape, self.wrap)
@@ -43,13 +43,11 @@ def solve(shape, model, tile, wrap=False, width=3, tolerance=1e-4):
     solver = ConjugateGradients.prepare(
         job, system, one, shape, wrap, model.reach, tile, np.float32
     )
-    loaded = solver.load(
-        job, "rhs", lambda window, marks: rhs[window.slices][..., None][marks, None]
-    )
+    loaded = solver.load(job, "rhs", lambda window, marks: rhs[window.slices][marks[0]][None])
     found = solver.solve(job, loaded, tolerance)
     matrix = model.precision(shape, wrap=wrap)[unknown.ravel()][:, unknown.ravel()]
     matrix = sp.csc_array(matrix + sp.diags_array(weight[unknown]))
-    values = found.values.read(Window(0, shape[0], 0, shape[1])).values[:, 0]
+    values = found.values.read(Window(0, shape[0], 0, shape[1])).planes(range(1))[0, 0, unknown]
     error = values - spsolve(matrix, rhs[unknown])
     return found, values, np.sqrt(error @ matrix @ error)
 
@@ -79,11 +77,12 @@ def test_a_solve_that_stops_short_says_so(monkeypatch):
 
 
 def test_a_packed_window_wraps_round():
-    unknown = np.random.default_rng(0).random((7, 10, 3)) < 0.5
-    numbers = np.arange(unknown.size).reshape(unknown.shape)
-    array, whole = PackedArray(Job().store, "a", Tiling((7, 10), 4)), Window(0, 7, 0, 10)
+    unknown = np.random.default_rng(0).random((3, 7, 10)) < 0.5
+    numbers = np.arange(1.0, unknown.size + 1).reshape(unknown.shape) * unknown
+    array = PackedArray(Job().store, "a", Tiling((7, 10), 4))
     for index in array.tiling.indices():
-        array.write(index, Packed.slices_of(whole, unknown).holding(numbers[unknown]))
-    columns = np.arange(-3, 14) % 10
-    expected = numbers[1:6, columns][unknown[1:6, columns]]
-    np.testing.assert_array_equal(array.read(Window(1, 6, -3, 14)).values, expected)
+        window = array.tiling.window(index)
+        own = numbers[(..., *window.slices)]
+        array.write(index, Packed.of(window, own > 0).holding(own[own > 0][None]))
+    found = array.read(Window(1, 6, -3, 14)).planes(range(3))[0]
+    np.testing.assert_array_equal(found, numbers[:, 1:6, np.arange(-3, 14) % 10])

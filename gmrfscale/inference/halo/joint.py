@@ -199,16 +199,14 @@ def _draws(system: StackSystem, loads: np.ndarray | None) -> np.ndarray:
 
     def rhs(window: Window, unknown: np.ndarray) -> np.ndarray:
         noise = system.noise_rhs(0, range(_SEAM_DRAWS), window, unknown)
-        return noise if loads is None else noise + loads[unknown.nonzero()[2]].astype(noise.dtype)
+        return (
+            noise if loads is None else noise + loads.T[:, unknown.nonzero()[0]].astype(noise.dtype)
+        )
 
     job, shape = Job(), system.stack.geometry.shape
-    whole = Window(0, shape[0], 0, shape[1])
-    unknown = np.isfinite(system.weights(whole))
-    result = np.zeros((*unknown.shape, _SEAM_DRAWS), np.float32)
-    if unknown.any():
-        solver = system.solver(job, max(shape))
-        solved = solver.solve(
-            job, solver.load(job, "rhs", rhs), _TOLERANCE * math.sqrt(solver.unknowns)
-        )
-        result[unknown] = solved.values.read(whole).values
-    return result
+    solver = system.solver(job, max(shape))
+    solved = solver.solve(
+        job, solver.load(job, "rhs", rhs), _TOLERANCE * math.sqrt(solver.unknowns)
+    )
+    planes = solved.values.tile((0, 0)).planes(range(len(system.stack.slices)))
+    return planes.transpose(2, 3, 1, 0)

@@ -33,7 +33,6 @@ from gmrfscale.models.spacetime import SpaceTime
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.observations.stack import ObservedStack
 from gmrfscale.tiled.conjugate import RightHandSides
-from gmrfscale.windows import Window
 
 _FIRST_ROUNDS, _LAST_ROUNDS = 5, 3
 _TRIAL_VALUES = 400_000
@@ -172,7 +171,7 @@ class _Trial:
         sds = [marginal_variances(each) ** -0.5 for each in model.covariances]
         apart = [Whitener(np.diag(sd), np.zeros((sd.size, 0)), np.zeros(0)) for sd in sds]
         errors = [
-            self._solve(each, each.data_rhs)[:, 0] - self._truth
+            self._solve(each, each.data_rhs)[0] - self._truth
             for each in (system, replace(system, whiteners=apart))
         ]
         scale = self._scale(model)
@@ -185,7 +184,7 @@ class _Trial:
         """
         system = self._system(model)
         deviations = self._solve(system, partial(system.noise_rhs, 0, range(_DRAWS)))
-        variance = np.mean(deviations**2, axis=1)
+        variance = np.mean(deviations**2, axis=0)
         # The variances come from few draws, so the errors over their roots follow Student's t.
         # Weighting by those roots adds a degree of freedom.
         bound = stdtrit(_DRAWS + 1, 0.975) ** 2 * _DRAWS / (_DRAWS + 1)
@@ -209,8 +208,8 @@ class _Trial:
         job, shape = Job(), self._stack.geometry.shape
         solver = system.solver(job, max(shape))
         solved = solver.solve(job, solver.load(job, "rhs", rhs), 0.05 * math.sqrt(solver.unknowns))
-        values = solved.values.read(Window(0, shape[0], 0, shape[1])).values
-        return values[self._hidden[solver.unknown((0, 0))]]
+        planes = solved.values.tile((0, 0)).planes(range(len(self._stack.slices)))
+        return np.moveaxis(planes, 1, -1)[:, self._hidden]
 
 
 def _busiest_columns(hidden: np.ndarray, share: float) -> slice:

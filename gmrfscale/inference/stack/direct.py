@@ -21,25 +21,25 @@ def may_be_small(stack: ObservedStack) -> bool:
 
 
 def solve_directly(system: StackSystem) -> np.ndarray | None:
-    """Return the solution and its variance as (2, rows, cols, slices), or None if too costly."""
+    """Return the solution and its variance as (2, slices, rows, cols), or None if too costly."""
     shape = system.stack.geometry.shape
     whole = Window(0, shape[0], 0, shape[1])
     weights = system.weights(whole)
     unknown, result = np.isfinite(weights), np.zeros((2, *weights.shape))
-    if 13 * np.square(unknown.sum(axis=2)).sum() > _MOST_ENTRIES:
+    if 13 * np.square(unknown.sum(axis=0)).sum() > _MOST_ENTRIES:
         return None
     if not unknown.any():
         return result
-    pixels, slices = np.divmod(np.flatnonzero(unknown), unknown.shape[2])
+    slices, pixels = np.nonzero(unknown.reshape(len(unknown), -1))
     matrix = sp.csr_array(sp.diags_array(weights[unknown]))
     for root, term in zip(system.whiteners, system.terms(whole)[1], strict=True):
-        part, coupling = sp.coo_array(term[pixels][:, pixels]), root.times(np.eye(unknown.shape[2]))
+        part, coupling = sp.coo_array(term[pixels][:, pixels]), root.times(np.eye(len(unknown)))
         part.data *= coupling[slices[part.row], slices[part.col]]
         matrix = matrix + part
     matrix = symmetric(matrix)
     order = Dissection(matrix, *np.divmod(pixels, shape[1]))
     if order.widths @ np.square(order.heights, dtype=float) > _MOST_FLOPS:
         return None
-    factor = order.factorise(matrix, system.data_rhs(whole, unknown).T)
+    factor = order.factorise(matrix, system.data_rhs(whole, unknown))
     result[:, unknown] = factor.solution()[0], factor.variance()
     return result

@@ -36,8 +36,8 @@ _MEAN_ITERATIONS, _DRAW_ITERATIONS = 14, 9
 
 
 def _unknown_bytes(values: int) -> int:
-    """Return what a task holds for each unknown: about ten vectors, and the stencils."""
-    return 160 + 40 * batch_width(values)
+    """Return what a task holds for each unknown: about five vectors, and the stencils."""
+    return 100 + 20 * batch_width(values)
 
 
 def default_joint_tile(shape: Shape, slices: int) -> int:
@@ -62,7 +62,7 @@ def joint_plan(request: Request, slices: int, draws: int, tile: int) -> Plan:
         (8, 4 + batches) if tiles == 1 else (iterations * (3 + 2 * depth), 5 * iterations * tiles)
     )
     # It also covers slices that are solved one by one, for their variances or for want of a link.
-    single = Layout.of(grid.shape, grid.wrap, request.reach, direct_tile(tile)).plan(
+    single = Layout.of(grid.shape, grid.wrap, request.reach, direct_tile(tile, slices)).plan(
         tile, slices=slices
     )
     return Plan(

@@ -28,7 +28,7 @@ from gmrfscale.observations.slices import ObservedSlice, SliceStatistics
 from gmrfscale.observations.stack import ObservedStack
 from gmrfscale.tiled.conjugate import ConjugateGradients
 from gmrfscale.tiled.layout import DEFAULT_TILE
-from gmrfscale.tiled.packed import PackedArray
+from gmrfscale.tiled.packed import Packed, PackedArray
 from gmrfscale.windows import Index, Tiling, Window, split
 
 # The error of a solve in the norm of the matrix is a bound for every pixel. In a large stack it is
@@ -217,7 +217,7 @@ class StackPosterior:
         arrays = self._slices("solved", 2, np.float32 if self._values > _WIDE_VALUES else float)
         job.map(
             "unpack",
-            partial(_collect, solver, mean, squares, width, arrays),
+            partial(_collect, mean, squares, width, arrays),
             solver.level.tiling.indices(),
         )
         job.discard("packed")
@@ -240,7 +240,7 @@ class StackPosterior:
         slices = [
             replace(data, covariates=None, number=n) for n, data in enumerate(self._stack.slices)
         ]
-        tile = direct_tile(self._tile)
+        tile = direct_tile(self._tile, len(slices))
         estimates = solve_slices(job, slices, partial(_conditional, tile), models, tile)
         self.record["unconverged"] += next(
             filter(None, (e.report["unconverged"] for e in estimates)), []
@@ -248,9 +248,9 @@ class StackPosterior:
         return [estimate.fields["variance"].read for estimate in estimates]
 
 
-def direct_tile(tile: int) -> int:
-    """Return the tile size for one slice, in a job whose tiles hold every slice."""
-    return min(4 * tile, DEFAULT_TILE)
+def direct_tile(tile: int, slices: int) -> int:
+    """Return the tile size for one slice, in a job whose tiles hold all of these."""
+    return min(max(4, math.isqrt(slices)) * tile, DEFAULT_TILE)
 
 
 def _conditional(tile: int, job: Job, data: ObservedSlice, model: Terms) -> Estimate:
@@ -278,7 +278,7 @@ def _inline(work: _Work) -> Any:
 def _direct(system: StackSystem, arrays: list[StoredArray]) -> bool:
     if (result := solve_directly(system)) is None:
         return False
-    for array, planes in zip(arrays, np.moveaxis(result, -1, 0), strict=True):
+    for array, planes in zip(arrays, result.swapaxes(0, 1), strict=True):
         array.write((0, 0), planes)
     return True
 
@@ -299,7 +299,7 @@ def _mean(
 
 
 def _copy(source: PackedArray, target: PackedArray, tile: Index) -> None:
-    target.write(tile, source.read(target.tiling.window(tile)))
+    target.write(tile, source.tile(tile))
 
 
 def _spread(
@@ -328,9 +328,9 @@ def _spread(
 
 
 def _squares(joint: PackedArray, own: PackedArray, target: PackedArray, tile: Index) -> None:
-    draws = joint.read(window := target.tiling.window(tile))
-    means = draws.values - own.read(window).values
-    target.write(tile, draws.holding(np.einsum("nr,nr->n", means, means)))
+    draws = joint.tile(tile)
+    means = draws.values - own.tile(tile).values
+    target.write(tile, draws.holding(np.einsum("rn,rn->n", means, means)[None]))
 
 
 def _draw(
@@ -347,43 +347,30 @@ def _draw(
         math.sqrt(solver.unknowns),
     )
     solved = solver.solve(job, rhs, _DRAW_TOLERANCE * size, inline)
-    job.map("unpack", partial(_unpack_draws, solver, solved.values, arrays), rhs.tiling.indices())
+    job.map("unpack", partial(_unpack_draws, solved.values, arrays), rhs.tiling.indices())
     rhs.discard()
     solved.values.discard()
     return solved.iterations, solved.error / max(size, 1), solved.converged
 
 
-def _unpack_draws(
-    solver: ConjugateGradients, draws: PackedArray, arrays: list[StoredArray], tile: Index
-) -> None:
-    _unpack(solver, draws.read(draws.tiling.window(tile)).values, arrays, tile)
+def _unpack_draws(draws: PackedArray, arrays: list[StoredArray], tile: Index) -> None:
+    _unpack(draws.tile(tile), arrays, tile)
 
 
 def _collect(
-    solver: ConjugateGradients,
     mean: PackedArray,
     squares: list[PackedArray],
     width: int,
     arrays: list[StoredArray],
     tile: Index,
 ) -> None:
-    values = mean.read(window := mean.tiling.window(tile)).values[:, 0]
-    spread = sum((each.read(window).values for each in squares), 0 * values) / max(
-        width * len(squares), 1
-    )
-    _unpack(solver, np.column_stack([values, spread]), arrays, tile)
+    found = mean.tile(tile)
+    total = sum((each.tile(tile).values for each in squares), 0 * found.values)
+    spread = total / max(width * len(squares), 1)
+    _unpack(found.holding(np.concatenate([found.values, spread])), arrays, tile)
 
 
-def _unpack(
-    solver: ConjugateGradients, values: np.ndarray, arrays: list[StoredArray], tile: Index
-) -> None:
-    """Write a tile's (unknowns, planes) as planes of each slice, with 0 at known pixels."""
-    unknown = solver.unknown(tile)
-    rows = np.cumsum(unknown, dtype=np.int32).reshape(unknown.shape) - 1
+def _unpack(vectors: Packed, arrays: list[StoredArray], tile: Index) -> None:
+    """Write a tile's vectors as planes of each slice, with 0 at known pixels."""
     for number, array in enumerate(arrays):
-        planes, marks = (
-            np.zeros((values.shape[1], *unknown.shape[:2]), array.dtype),
-            unknown[..., number],
-        )
-        planes[:, marks] = values[rows[..., number][marks]].T
-        array.write(tile, planes)
+        array.write(tile, vectors.planes(range(number, number + 1))[:, 0])

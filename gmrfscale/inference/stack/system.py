@@ -6,6 +6,8 @@ mean. That keeps the large terms of precise observations out of the right-hand s
 
 import math
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -21,11 +23,14 @@ from gmrfscale.models.slice_covariance import Whitener
 from gmrfscale.models.spacetime import spatial_roots, spatial_terms
 from gmrfscale.observations.stack import ObservedStack
 from gmrfscale.tiled.conjugate import ConjugateGradients, Couplings
-from gmrfscale.windows import Window
+from gmrfscale.windows import Window, split
 
 _REACH = 2
 # Single precision serves while the prior's largest eigenvalue is under this many times its least.
 _SINGLE_CONDITION = 1e9
+# And while both are this far inside its range.
+_SINGLE_RANGE = 1e20
+_NOISE_VALUES = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +59,8 @@ class StackSystem:
         """The type that is precise enough for draws and for the preconditioner."""
         waves = np.array([math.pi, math.pi / max(self.stack.geometry.shape)])
         largest, least = self.spatial.spectrum(waves, waves)
-        return np.float32 if largest < _SINGLE_CONDITION * least else np.float64
+        fits = least > 1 / _SINGLE_RANGE and largest < min(_SINGLE_CONDITION * least, _SINGLE_RANGE)
+        return np.float32 if fits else np.float64
 
     def solver(self, job: Job, tile: int) -> ConjugateGradients:
         grid = self.stack.geometry
@@ -69,7 +75,7 @@ class StackSystem:
 
     def weights(self, window: Window) -> np.ndarray:
         _, precision, domain = self.stack.read(window)
-        return np.where(domain[..., None], precision, np.inf)
+        return np.where(domain, np.moveaxis(precision, -1, 0), np.inf)
 
     def terms(self, window: Window) -> tuple[Window, list[sp.csr_array]]:
         region = self._around(window)
@@ -81,47 +87,59 @@ class StackSystem:
         start = np.nan_to_num(
             self.stack.read(outer).values - self.mean.read(self.stack.slices[0], outer)
         )
-        start, rows = start.reshape(-1, unknown.shape[2]), _rows(window, outer, unknown)
+        start, rows = start.reshape(-1, len(unknown)), _rows(window, outer, unknown)
         push = sum(
             root.times(term[rows] @ start) for root, term in zip(self.whiteners, terms, strict=True)
         )
-        return -np.asarray(push)[unknown[unknown.any(axis=2)]][:, None]
+        return -np.asarray(push).T[unknown[:, unknown.any(axis=0)]][None]
 
     def noise_rhs(self, seed: int, draws: range, window: Window, unknown: np.ndarray) -> np.ndarray:
         """Return right-hand sides whose covariance is the posterior precision."""
-        region, count = self._around(window), unknown.shape[2]
+        region, count = self._around(window), len(unknown)
         down, across = region.window.pixels(self.stack.geometry.shape[1])
         pixels = np.add.outer(down * self.stack.geometry.shape[1], across).ravel()
-        rows, chosen = _rows(window, region.window, unknown), unknown[unknown.any(axis=2)]
+        rows = _rows(window, region.window, unknown)
+        slices, places = np.nonzero(unknown[:, unknown.any(axis=0)])
+        terms = [
+            [_needed(sp.csr_array(root.T, dtype=self.dtype)[rows]) for root in roots]
+            for roots in spatial_roots(self.spatial, region)
+        ]
+        noisy = any(data.typical_noise for data in self.stack.slices)
+        scale = np.sqrt(self.weights(window)[unknown], dtype=self.dtype) if noisy else None
 
-        def white(places: np.ndarray, *purpose: int | str) -> np.ndarray:
-            keys = np.array([stream(seed, "stack", draw, *purpose) for draw in draws], np.uint64)
-            white_pixels(
-                keys,
-                pixels[places],
-                noise := np.empty((places.size, len(draws), count), self.dtype),
-            )
-            return noise
+        def white(group: range, at: np.ndarray, *purpose: int | str) -> np.ndarray:
+            keys = np.array([stream(seed, "stack", draw, *purpose) for draw in group], np.uint64)
+            noise = np.empty((at.size, len(group), count), self.dtype)
+            white_pixels(keys, pixels[at], noise)
+            return noise.reshape(at.size, len(group) * count)
 
-        result = np.zeros((np.count_nonzero(chosen), len(draws)), self.dtype)
-        for term, roots in enumerate(spatial_roots(self.spatial, region)):
-            total = np.zeros((rows.size, len(draws) * count), self.dtype)
-            for number, root in enumerate(roots):
-                spreading = sp.csr_array(root.T, dtype=self.dtype)[rows]
-                needed = np.unique(spreading.indices)
-                total += spreading[:, needed] @ white(needed, term, number).reshape(
-                    needed.size, total.shape[1]
+        def sides(group: range) -> np.ndarray:
+            coloured = []
+            for term, roots in enumerate(terms):
+                spread = (root @ white(group, at, term, n) for n, (root, at) in enumerate(roots))
+                coloured.append(
+                    self.whiteners[term].colour(reduce(iadd, spread).reshape(-1, count))
                 )
-            coloured = self.whiteners[term].colour(total.reshape(-1, count))
-            result += coloured.reshape(rows.size, len(draws), count).swapaxes(1, 2)[chosen]
-        if any(data.typical_noise for data in self.stack.slices):
-            errors = white(rows, "noise").swapaxes(1, 2)[chosen]
-            result += errors * np.sqrt(self.weights(window)[unknown], dtype=self.dtype)[:, None]
-        return result
+            cells = places * (len(group) * count) + slices + count * np.arange(len(group))[:, None]
+            result = reduce(iadd, coloured).take(cells)
+            return (
+                result
+                if scale is None
+                else result + scale * white(group, rows, "noise").take(cells)
+            )
+
+        groups = split(draws, max(1, _NOISE_VALUES // (pixels.size * count)))
+        return np.concatenate([sides(group) for group in groups])
+
+
+def _needed(matrix: sp.csr_array) -> tuple[sp.csr_array, np.ndarray]:
+    """Return a matrix without its empty columns, and the numbers of the others."""
+    columns = np.flatnonzero(np.bincount(matrix.indices))
+    return matrix[:, columns], columns
 
 
 def _rows(window: Window, outer: Window, unknown: np.ndarray) -> np.ndarray:
     """Return the pixels of `window` that have an unknown, as flat positions in `outer`."""
     return np.arange(math.prod(outer.shape)).reshape(outer.shape)[window.within(outer)][
-        unknown.any(axis=2)
+        unknown.any(axis=0)
     ]
