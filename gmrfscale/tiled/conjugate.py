@@ -19,6 +19,7 @@ from gmrfscale.engine.job import Job
 from gmrfscale.kernels import kronecker as kernels
 from gmrfscale.kernels.runs import combine, dots
 from gmrfscale.kernels.strips import STRIP
+from gmrfscale.tiled.bands import Bands, band_windows
 from gmrfscale.tiled.multigrid import (
     Level,
     Stencils,
@@ -125,6 +126,7 @@ class ConjugateGradients:
     level: Level
     couplings: Couplings
     unknowns: int
+    bands: Bands | None = None
 
     @classmethod
     def prepare(
@@ -137,8 +139,12 @@ class ConjugateGradients:
         reach: int,
         tile: int,
         dtype: Any,
+        narrow: np.ndarray | None = None,
     ) -> "ConjugateGradients":
-        """Store the stencils and the multigrid levels, the latter with entries of `dtype`."""
+        """Store the stencils and the multigrid levels, the latter with entries of `dtype`.
+
+        `narrow` marks the rows whose bonds are far stronger in one direction than in the other.
+        """
         tiling = Tiling(shape, max(2, tile + tile % 2))
         level = Level(
             job.store, job.key("levels/0"), tiling, wrap, len(couplings.band), max(reach, 2)
@@ -148,6 +154,10 @@ class ConjugateGradients:
             "stencils", partial(solver._prepare, system, dtype), tiling.indices(), add
         )
         build_levels(job.scope("multigrid"), level)
+        if narrow is not None and narrow.any():
+            windows, blocks = band_windows(narrow, shape[1], level.depth), partial(_blocks, system)
+            bands = Bands.prepare(job, level.unknowns, windows, blocks, couplings.diagonals)
+            solver = replace(solver, bands=bands)
         return replace(solver, unknowns=unknowns)
 
     def _key(self, tile: Index) -> str:
@@ -232,6 +242,10 @@ class ConjugateGradients:
             step = job.scope(f"iteration-{number}")
             smooth, turned, image, moved, left = (self._array(step, name) for name in "zpqxr")
             product = v_cycle(step, self.level, residual, smooth, inline)
+            if self.bands:
+                cycled, smooth = smooth, self._array(step, "b")
+                product = product + self.bands.add(step, residual, cycled, smooth)
+                cycled.discard()
             turn = partial(self._turn, smooth, direction, _ratio(product, before), turned, image)
             length = _ratio(product, step.fold("product", turn, tiles, add))
             for spent in (smooth, direction):
@@ -289,6 +303,12 @@ class ConjugateGradients:
 
     def release(self) -> None:
         self.level.store.discard(self.level.folder.rpartition("/")[0])
+
+
+def _blocks(
+    system: KroneckerSystem, window: Window
+) -> tuple[np.ndarray, Window, list[sp.csr_array]]:
+    return system.weights(window), *system.terms(window)
 
 
 def _advance(

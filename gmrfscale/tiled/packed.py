@@ -47,6 +47,13 @@ class Packed(NamedTuple):
         """Return room for as many vectors as these, of their type."""
         return self.holding(np.empty((len(vectors), self.values.shape[1]), vectors.dtype))
 
+    def places(self) -> np.ndarray:
+        """Return the slice, row and column of each unknown, as (3, unknowns)."""
+        runs = self.runs[np.argsort(self.runs[:, -1])].astype(np.int64)
+        *places, _, starts = np.repeat(runs, runs[:, LENGTH], axis=0).T
+        places[2] += np.arange(starts.size) - starts
+        return np.array(places)
+
     def by_slice(self, depth: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the first run of each of `depth` slices, the runs and the values."""
         firsts = np.searchsorted(self.runs[:, SLICE], np.arange(depth + 1))

@@ -30,6 +30,7 @@ from gmrfscale.windows import Shape, Tiling
 
 # Slices that say less than this of each other, in the logarithm of a variance, share nothing.
 _LEAST_SHARED = 0.15
+_NARROWEST = 0.6
 _TASK_BYTES, _HALO = 700 << 20, 8
 # Only for the plan: the iterations of the mean, and of a batch of draws.
 _MEAN_ITERATIONS, _DRAW_ITERATIONS = 14, 9
@@ -91,7 +92,12 @@ def joint_model(job: Job, prior: Prior, axes: StackAxes, stack: ObservedStack) -
     optional = not (axes.required or stack.empty.any())
     if optional and len(stack.slices) == 1:
         return None
-    model = fit_stack(job.scope("fit"), stack, prior)
+    # The fit's filters take cells as equal, so it keeps to those of nearly the typical shape.
+    ground = prior.ground()
+    sampled = replace(
+        stack, slices=tuple(ground.sampled(job.scope("fit"), list(stack.slices), _NARROWEST))
+    )
+    model = ground.stated(fit_stack(job.scope("fit"), sampled, replace(prior, grid=ground.flat)))
     errors, shared = model.record.rmse, model.record.shared or 0.0
     useless = not errors or errors["joint"] > 1.02 * errors["alone"] or shared < _LEAST_SHARED
     return None if optional and useless else model
@@ -106,7 +112,8 @@ def estimate_jointly(
     if (model := joint_model(job, prior, axes, stack)) is None:
         return None
     stack = replace(stack, slices=tuple(prior.apply(data, model)[0] for data in stack.slices))
-    posterior = StackPosterior(job.scope("stack"), stack, model, tile)
+    working = cast(SpaceTime, prior.place(stack.geometry, model)[1])
+    posterior = StackPosterior(job.scope("stack"), stack, working, tile)
     assert estimator.joint is not None
     estimates, mean = estimator.joint(job.scope("stack"), posterior), posterior.system.mean
     first = next(data for data in stack.slices if not data.statistics.empty)

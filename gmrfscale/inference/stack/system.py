@@ -6,7 +6,7 @@ mean. That keeps the large terms of precise observations out of the right-hand s
 
 import math
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from operator import iadd
 from typing import Any
 
@@ -31,6 +31,7 @@ _SINGLE_CONDITION = 1e9
 # And while both are this far inside its range.
 _SINGLE_RANGE = 1e20
 _NOISE_VALUES = 1 << 20
+_NARROW, _PROBES = 0.5, 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +61,25 @@ class StackSystem:
         waves = np.array([math.pi, math.pi / max(self.stack.geometry.shape)])
         largest, least = self.spatial.spectrum(waves, waves)
         fits = least > 1 / _SINGLE_RANGE and largest < min(_SINGLE_CONDITION * least, _SINGLE_RANGE)
-        return np.float32 if fits else np.float64
+        return np.float32 if fits and not self._narrow.any() else np.float64
+
+    @cached_property
+    def _narrow(self) -> np.ndarray:
+        """Mark the rows that hold cells too narrow for the multigrid cycle."""
+        cells, rows = self.stack.geometry.cells, self.stack.geometry.shape[0]
+        if cells is None:
+            return np.zeros(rows, bool)
+        cols = np.unique(np.linspace(0, self.stack.geometry.shape[1] - 1, _PROBES).astype(int))
+        _, width, height, *_ = np.concatenate(
+            [cells.read(Window(0, rows, n, n + 1)) for n in cols], 2
+        )
+        aspect = width / height * math.sqrt(self.spatial.metric.down / self.spatial.metric.across)
+        return (np.minimum(aspect, 1 / aspect) < _NARROW).any(axis=1)
 
     def solver(self, job: Job, tile: int) -> ConjugateGradients:
         grid = self.stack.geometry
         return ConjugateGradients.prepare(
-            job, self, self.couplings, grid.shape, grid.wrap, _REACH, tile, self.dtype
+            job, self, self.couplings, grid.shape, grid.wrap, _REACH, tile, self.dtype, self._narrow
         )
 
     def _around(self, window: Window) -> Region:
