@@ -36,6 +36,7 @@ ModelLike: TypeAlias = Model | dict[str, object] | PathLike
 CrsLike: TypeAlias = pyproj.CRS | CRS | str | int
 NumberOrRaster: TypeAlias = float | RasterLike
 Covariates: TypeAlias = RasterLike | Sequence[RasterLike] | Mapping[str, RasterLike]
+LimitsLike: TypeAlias = Sequence[float | None]
 MatrixLike: TypeAlias = ArrayLike | PathLike
 Times: TypeAlias = str | Iterable[str | float | datetime.date | np.datetime64]
 

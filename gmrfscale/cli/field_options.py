@@ -32,6 +32,17 @@ _MEAN_OPTIONS = (
         help="A raster on which the mean depends. Can be repeated.",
     ),
     click.option("--log", is_flag=True, default=None, help="Model the values' logarithm."),
+    click.option(
+        "--local/--no-local", default=None, help="Let the variance vary. Default: where it pays."
+    ),
+    click.option(
+        "--limits",
+        nargs=2,
+        metavar="LOW HIGH",
+        help="The physical range, with 'none' for an open end. Default: the file's valid range.",
+    ),
+    click.option("--period", type=float, help="The values are angles: 360 for degrees."),
+    click.option("--robust", is_flag=True, help="Down-weight and flag outliers."),
 )
 _OPTIONS = (
     _MODEL,
@@ -121,6 +132,11 @@ times_option = click.option(
 )
 
 
+quantiles_option = click.option(
+    "--quantiles", metavar="LEVELS", help="Also write these quantiles, such as 0.025,0.975."
+)
+
+
 def draw_options(size: int) -> Decorator:
     """Add ``--size``, with this default, and ``--seed``."""
     count = click.option("--size", default=size, help=f"The number of draws. Default: {size}.")
@@ -206,6 +222,12 @@ def keywords(options: dict[str, Any]) -> dict[str, Any]:
     for name in options.keys() & {"noise", "exposure", "trials", "psf"}:
         if (text := options.pop(name)) is not None:
             options[name] = number_or_name(text)
+    if ends := options.pop("limits"):
+        options["limits"] = [None if end.lower() == "none" else number_or_name(end) for end in ends]
+    if (levels := options.pop("quantiles", None)) is not None:
+        options["quantiles"] = list(map(number_or_name, levels.split(",")))
+    if options["period"] is None:
+        del options["period"]
     return options | {
         "covariates": named_files(options["covariates"]),
         "log": options["log"] or None,
@@ -270,8 +292,19 @@ def summary_lines(attrs: dict[str, Any]) -> list[str]:
         )
     if "likelihood" in attrs:
         lines.append(f"Likelihood: {attrs['likelihood']}; Newton steps: {attrs['iterations']}")
+    elif "limits" in attrs:
+        rounds = f", in {attrs['iterations']} rounds" if "iterations" in attrs else ""
+        lines.append(
+            f"Limits: {attrs['limits']}; {attrs['censored']:,} censored observations{rounds}"
+        )
     elif "iterations" in attrs:
         lines.append(f"Rounds of reweighting: {attrs['iterations']}")
+    if "period" in attrs:
+        lines.append(f"Angles with a period of {attrs['period']:g}")
+    if "outliers" in attrs:
+        lines.append(f"Outliers: {attrs['outliers']:,}")
+    if '"local": {' in attrs["model"]:
+        lines.append("The variance has a local scale.")
     if "variance_given" in attrs:
         lines.append(f"The variance is conditional on {attrs['variance_given']}.")
     if "max_rhat" in attrs:

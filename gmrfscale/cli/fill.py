@@ -10,6 +10,7 @@ from gmrfscale.cli.field_options import (
     field_options,
     keywords,
     observation_options,
+    quantiles_option,
     summary_lines,
     times_option,
 )
@@ -29,6 +30,7 @@ from gmrfscale.errors import InputError
 @times_option
 @observation_options
 @count_options
+@quantiles_option
 @click.option("--integrate", is_flag=True, help="Average over the uncertain parameters.")
 @click.option(
     "--method",

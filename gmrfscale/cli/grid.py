@@ -9,6 +9,7 @@ from gmrfscale.cli.field_options import (
     count_options,
     grid_options,
     keywords,
+    quantiles_option,
     summary_lines,
 )
 from gmrfscale.cli.options import OutputFile, job_command
@@ -29,6 +30,7 @@ _RASTERS = (".tif", ".tiff", ".vrt", ".jp2", ".nc", ".nc4", ".zarr", ".img", ".a
 @click.option("--noise", metavar="SD", help="A number, a column, or 'fit'. Default: fit.")
 @grid_options
 @count_options
+@quantiles_option
 @click.option("--integrate", is_flag=True, help="Average over the uncertain parameters.")
 @click.option("--variance/--no-variance", default=True, help="Also write each pixel's variance.")
 @click.option("--max-distance", type=float, metavar="PIXELS", help="Grid only this far from data.")

@@ -69,6 +69,11 @@ def _table(scores: Any) -> list[str]:
             for name, (_, style) in columns.items()
         )
         rows.append([f"up to {end:g}" if math.isfinite(end) else "further", *cells])
+    for number, name in enumerate(("calmest", "calm", "middling", "rough", "roughest")):
+        found = scores.isel(roughness=number)
+        rows.append(
+            [name, *(format(found[f"{k}_by_roughness"].item(), v[1]) for k, v in columns.items())]
+        )
     rows.append(["all", *(format(scores[k].item(), style) for k, (_, style) in columns.items())])
     lines = [f"{name:<10}" + "".join(f"{cell:>12}" for cell in cells) for name, *cells in rows]
     return [f"Scored on: {scores.attrs['scored_on']}", *lines]

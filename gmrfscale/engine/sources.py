@@ -25,7 +25,8 @@ class Source(Protocol):
         """Return a new C-ordered array; columns outside the raster wrap around."""
 
 
-def _read_wrapped(read: Reader, window: Window, width: int) -> np.ndarray:
+def read_wrapped(read: Reader, window: Window, width: int) -> np.ndarray:
+    """Read a window whose columns may lie outside a raster this wide."""
     if window.left >= 0 and window.right <= width:
         return read(window)
     parts = []
@@ -42,7 +43,7 @@ class ArraySource:
     array: np.ndarray
 
     def read(self, window: Window) -> np.ndarray:
-        return _read_wrapped(
+        return read_wrapped(
             lambda part: np.array(self.array[(..., *part.slices)], order="C"),
             window,
             self.array.shape[-1],
@@ -93,7 +94,7 @@ class StoredArray:
             self.store.save(self._key(index), np.ascontiguousarray(block, self.dtype))
 
     def read(self, window: Window) -> np.ndarray:
-        return _read_wrapped(self._read_inside, window, self.tiling.shape[1])
+        return read_wrapped(self._read_inside, window, self.tiling.shape[1])
 
     def _key(self, index: Index) -> str:
         return f"{self.name}/{self.part(index)}"

@@ -20,7 +20,7 @@ from gmrfscale.models.gaussian import ProductModel
 from gmrfscale.models.surface import RelativeCells
 from gmrfscale.observations.averages import AverageOperator
 from gmrfscale.observations.blur import BlurOperator
-from gmrfscale.observations.points import PointOperator, corners, nearest
+from gmrfscale.observations.points import PointOperator, corners, nearest, point_groups
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.cholesky import SingularError
 from gmrfscale.solvers.likelihood import Evidence
@@ -37,7 +37,7 @@ _WINDOWS_COMPARED = 32
 _READ_BLOCK = 256
 # The lattice field's variance at a pixel is the continuous field's covariance at 0.2 pixels, and
 # that of a bilinear mean, on average, at half a pixel.
-_BLUNTING = {False: 0.2, True: 0.5}
+BLUNTING = {False: 0.2, True: 0.5}
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class Scattered(GroupLikelihood):
     """A group of points, whose covariance is that of the continuous field."""
 
     def __init__(self, group: Group, operator: PointOperator, cells: object = None) -> None:
-        self.group, self._blunting = group, _BLUNTING[operator.bilinear]
+        self.group, self._blunting = group, BLUNTING[operator.bilinear]
         self._lower = np.tri(group.values.size, dtype=bool)
         down, across = (group.places[:, :, None] - group.places[:, None])[:, self._lower]
         if isinstance(cells, RelativeCells):
@@ -171,11 +171,12 @@ def _torus_covariance(operator: AverageOperator | BlurOperator, model: ProductMo
 
 
 def sample_groups(
-    data: ObservedSlice, operator: Fittable, linear_trend: bool
+    data: ObservedSlice, operator: Fittable, linear_trend: bool, points: np.ndarray | None = None
 ) -> list[GroupLikelihood]:
-    """Return a bounded sample of an operator's observations."""
+    """Return a bounded sample of an operator's observations, or of these of its `points`."""
     if isinstance(operator, PointOperator):
-        found = [_point_group(data, points) for points in operator.groups()]
+        chosen = operator.groups() if points is None else point_groups(points)
+        found = [point_group(data, each) for each in chosen]
     else:
         found = [_cell_group(data, operator, window) for window in _best_windows(data, operator)]
     groups = [
@@ -199,10 +200,15 @@ def _at(source: Source, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, axis=-1)[..., np.argsort(order)]
 
 
-def _point_group(data: ObservedSlice, points: np.ndarray) -> Group:
-    rows, cols = nearest(points[0]), nearest(points[1]) % data.shape[1]
-    inside = _at(data.domain, rows, cols)
-    regressors = np.empty((0, rows.size))
+def in_domain(data: ObservedSlice, points: np.ndarray) -> np.ndarray:
+    """Mark the points of an operator's record whose pixels belong to the field."""
+    return _at(data.domain, nearest(points[0]), nearest(points[1]) % data.shape[1])
+
+
+def point_group(data: ObservedSlice, points: np.ndarray) -> Group:
+    """Return the points of an operator's record that are in the domain."""
+    inside = in_domain(data, points)
+    regressors = np.empty((0, inside.size))
     if data.covariates is not None:
         regressors = _bilinear(data, points[0], points[1])
     return Group(

@@ -13,12 +13,15 @@ from gmrfscale.errors import InputError
 from gmrfscale.fitting.families import Space, Stretch, ground_stretch
 from gmrfscale.fitting.groups import Fittable, GroupLikelihood, Scattered, sample_groups
 from gmrfscale.fitting.likelihood import Maximiser, Maximum
+from gmrfscale.fitting.neighbours import Stations
 from gmrfscale.fitting.search import minimise
 from gmrfscale.fitting.selection import FitSettings
+from gmrfscale.fitting.tracks import Tracks, thinned
 from gmrfscale.io.grid import Grid
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.gaussian import ProductModel, TwoScale
 from gmrfscale.models.record import FitRecord
+from gmrfscale.observations.points import PointOperator
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.patch import Candidate
 
@@ -167,6 +170,32 @@ def fit_groups(sample: GroupSample, settings: FitSettings, grid: Grid) -> Candid
     record = FitRecord(warnings=messages, log_likelihood=score)
     trend = settings.trend or "constant"
     return Candidate(replace(model, mean=float(values.mean()), trend=trend, fit=record), noise)
+
+
+def fit_operator(
+    slices: list[ObservedSlice], number: int, settings: FitSettings, grid: Grid
+) -> Candidate:
+    """Return the model and the noise of one operator's observations, which may lie on tracks."""
+    data, sample = slices[0], GroupSample.of(slices, number, settings.trend)
+    operator, tracks = data.operators[number], None
+    if isinstance(operator, PointOperator):
+        tracks = Tracks.of(Stations.of(data, operator))
+    if not (tracks and isinstance(operator, PointOperator)):
+        return fit_groups(sample, settings, grid)
+    candidates, stations = (
+        [fit_groups(sample, replace(settings, anisotropy=False), grid)],
+        tracks.stations,
+    )
+    for share in (0.25, 0.9):
+        points = stations.points[:, thinned(stations.positions, share * tracks.spacing)]
+        thin = GroupSample(sample_groups(data, operator, settings.trend == "linear", points))
+        if thin.freedom >= _FEW:
+            # Only points as far apart along the tracks as across them can show an anisotropy.
+            anisotropy = settings.anisotropy and share > 0.5
+            candidates.append(fit_groups(thin, replace(settings, anisotropy=anisotropy), grid))
+    model, noise = tracks.best(candidates) if candidates[1:] else candidates[0]
+    record = replace(candidates[0].model.record, method="cross-validation between tracks")
+    return Candidate(replace(model, fit=record), noise)
 
 
 def fit_noise(slices: list[ObservedSlice], number: int, grid: Grid, model: GaussianModel) -> float:

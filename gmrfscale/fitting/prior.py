@@ -11,7 +11,7 @@ from gmrfscale.engine.sources import Constant
 from gmrfscale.fitting.counts import fit_counts
 from gmrfscale.fitting.ground import Ground
 from gmrfscale.fitting.groups import Fittable
-from gmrfscale.fitting.linear import GroupSample, fit_groups, fit_noise
+from gmrfscale.fitting.linear import fit_noise, fit_operator
 from gmrfscale.fitting.selection import FitSettings, fit_pixels
 from gmrfscale.io.grid import Grid
 from gmrfscale.models.base import load_model
@@ -112,6 +112,6 @@ class Prior:
 
     def _fit_operator(self, slices: list[ObservedSlice], number: int, grid: Grid) -> GaussianModel:
         settings = replace(self.settings, fit_noise=needs_noise(slices[0].operators[number]))
-        model, noise = fit_groups(GroupSample.of(slices, number, settings.trend), settings, grid)
+        model, noise = fit_operator(slices, number, settings, grid)
         noises = {str(number): noise} if settings.fit_noise else None
         return replace(model, fit=replace(model.record, observation_noise=noises))

@@ -69,7 +69,7 @@ class Pyramid:
         """Return windows spread evenly over `weights`, which are on the cells of `level`."""
         level, (rows, cols) = self.level(step), self.shape(step)
         windows = []
-        for centre in (_spread(weights, count) + 0.5) * level.step / step:
+        for centre in (spread_cells(weights, count) + 0.5) * level.step / step:
             top = int(np.clip(centre[0] - shape[0] / 2, 0, rows - shape[0]))
             left = int(np.clip(centre[1] - shape[1] / 2, 0, cols - shape[1]))
             windows.append(Window(top, top + shape[0], left, left + shape[1]))
@@ -97,7 +97,7 @@ class Pyramid:
         ]
 
 
-def _spread(weights: np.ndarray, count: int) -> np.ndarray:
+def spread_cells(weights: np.ndarray, count: int) -> np.ndarray:
     """Return (count, 2) cells drawn in proportion to `weights` from a Fibonacci lattice."""
     by_row = np.cumsum(weights.sum(axis=1, dtype=float))
     if not by_row[-1]:

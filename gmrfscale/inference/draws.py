@@ -35,7 +35,7 @@ def summarising(
 ) -> Estimator:
     """Return the estimator that applies `summary` to the draws of `drawer`, or of a stack."""
     return Estimator(
-        choose, partial(_of_slice, drawer, summary), partial(_of_stack, method, summary)
+        choose, partial(_of_slice, drawer, summary), partial(_of_stack, method, summary), summary
     )
 
 

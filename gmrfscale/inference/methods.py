@@ -13,6 +13,8 @@ from gmrfscale.inference.doubts import warn_of_short_range
 from gmrfscale.inference.draws import Summary, summarising
 from gmrfscale.inference.edges.drawing import DEFAULT_SWEEPS, EdgeDrawing
 from gmrfscale.inference.edges.mode import Edges
+from gmrfscale.inference.extended.choice import Chooser
+from gmrfscale.inference.extended.estimator import Extended
 from gmrfscale.inference.gaussian.exact import Drawing, Exact
 from gmrfscale.inference.gaussian.laplace import Laplace
 from gmrfscale.inference.gibbs.estimator import Gibbs
@@ -27,7 +29,6 @@ from gmrfscale.inference.slices import (
 from gmrfscale.inference.stack.joint import (
     default_joint_tile,
     estimate_jointly,
-    joint_model,
     joint_moments,
     joint_plan,
 )
@@ -41,6 +42,7 @@ from gmrfscale.windows import BLOCK, Tiling
 
 # Only for the plan: how many solves an iteration or a design is likely to take.
 NEWTON_SOLVES, _REWEIGHTING_SOLVES, _DESIGN_SOLVES = 7, 20, 15
+_CENSORED_SOLVES = 8
 _FIT_PASSES, _SEARCH_TASKS, _SEARCH_BYTES = 25, 400, 150 << 20
 
 
@@ -56,10 +58,14 @@ class Planned(NamedTuple):
         request, job, tile = self.request, self.job, self.slice_tile
         slices = with_statistics(job, slices or request.stage(job), tile)
         warn_of_short_range(request, slices)
-        if request.stack and (
-            found := estimate_jointly(job, request, slices, estimator, self.tile)
-        ):
-            return Answer(request, job, self.tile, *found)
+        chooser = Chooser.of(request, slices, tile)
+        extended, axes = Extended.of(chooser, request.method, estimator), request.stack
+        if axes and (model := chooser.choose_joint(job, axes, axes.arrange(slices)[0])):
+            given = replace(request, prior=replace(request.prior, model=model))
+            joint = extended.jointly(estimator, model, self.tile)
+            if found := estimate_jointly(job, given, slices, joint, self.tile):
+                return Answer(request, job, self.tile, *found)
+        estimator = estimator if request.extensions.plain else extended.alone(estimator)
         shared = request.method.shared_model
         estimates = estimate_slices(job, slices, estimator, shared=shared, tile=tile)
         return Answer(request, job, tile, slices, estimates)
@@ -101,7 +107,8 @@ def start_solves(request: Request, solves: int = 1, draws: int = 0, fits: int = 
 
     Without a model, it makes `fits` fits a slice.
     """
-    data = request.data
+    data, wanted = request.data, request.extensions
+    solves += _CENSORED_SOLVES * bool(wanted.limits) + wanted.robust + solves * bool(wanted.period)
     width = max(draws, 4 + len(data.covariate_names)) + len(data.linear.constraints)
 
     def plan_for(tile: int) -> Plan:
@@ -188,6 +195,6 @@ def fitted_model(request: Request) -> GaussianModel:
         request, lambda t: Plan(t, blocks, 1, 0, tasks, task_bytes, scratch), BLOCK
     )
     slices = with_statistics(job, request.stage(job), tile)
-    axes = request.stack
-    joint = axes and joint_model(job, prior, axes, axes.arrange(slices)[0])
-    return joint or prior.choose(job.scope("shared"), not_empty(slices))
+    axes, chooser = request.stack, Chooser.of(request, slices, tile)
+    joint = axes and chooser.choose_joint(job, axes, axes.arrange(slices)[0])
+    return joint or chooser.choose(job.scope("shared"), not_empty(slices))

@@ -12,7 +12,14 @@ from gmrfscale.tiled.cholesky import TOLERANCE, Solution
 
 _WORST = ("levels", "rounds", "remaining_error", "max_rhat", "iterations")
 _LEAST = ("min_ess", "acceptance_rate")
-_SUMMED = ("observed_pixels", "gap_pixels", "points_used", "points_outside", "points_without_value")
+_SUMMED: tuple[str, ...] = (
+    "observed_pixels",
+    "gap_pixels",
+    "points_used",
+    "points_outside",
+    "points_without_value",
+)
+_SUMMED += ("censored", "outliers")
 _MOST_WARNINGS = 5
 
 

@@ -1,11 +1,13 @@
 """A checked request: the data, the prior, the likelihood and the method of one call."""
 
+import math
 from dataclasses import dataclass
 
 from gmrfscale.engine.job import Job
 from gmrfscale.fitting.prior import Prior
 from gmrfscale.io.raster import Raster
 from gmrfscale.models.edges import GemanMcClure
+from gmrfscale.models.marginals import Limits
 from gmrfscale.observations.axes import StackAxes
 from gmrfscale.observations.counts import CountModel
 from gmrfscale.observations.inputs import Observations
@@ -34,6 +36,25 @@ class Method:
 
 
 @dataclass(frozen=True)
+class Extensions:
+    """How the answer departs from the moments of a stationary Gaussian field.
+
+    `limits` are the user's or the model's, and `valid_range` is the file's. `plain` says that the
+    method or the likelihood takes no local scale, limits, angles or outliers, and
+    `unlimited` that the user has asked for no limits.
+    """
+
+    local: bool | None = False
+    limits: Limits | None = None
+    valid_range: Limits = (-math.inf, math.inf)
+    quantiles: tuple[float, ...] = ()
+    period: float | None = None
+    robust: bool = False
+    plain: bool = True
+    unlimited: bool = False
+
+
+@dataclass(frozen=True)
 class Request:
     """What a verb is asked to compute.
 
@@ -48,6 +69,7 @@ class Request:
     likelihood: CountModel | None
     method: Method
     stack: StackAxes | None = None
+    extensions: Extensions = Extensions()
 
     @property
     def layout(self) -> Raster:

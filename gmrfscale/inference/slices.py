@@ -49,12 +49,13 @@ class Estimator(NamedTuple):
     """`choose` gives one model for some slices, and `solve` estimates a slice under it.
 
     Both may run in a task, so their warnings go in the report. `joint` estimates every slice of
-    a stack from their `StackPosterior`.
+    a stack from their `StackPosterior`. `summary` is what they make of draws, if they draw.
     """
 
     choose: Callable[[Job, list[ObservedSlice]], Any]
     solve: SliceSolver
     joint: Callable[[Job, Any], list[Estimate]] | None = None
+    summary: Callable[[Any], list[Estimate]] | None = None
 
 
 def _are_small(slices: list[ObservedSlice], tile: int) -> bool:

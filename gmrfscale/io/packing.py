@@ -19,6 +19,8 @@ _RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 _SCALE_ATTRS = ("scale_factor", "add_offset", "scales", "offsets")
 PACKING_ATTRS = (*_CODE_ATTRS, *_RANGE_ATTRS, *_SCALE_ATTRS, "_Unsigned")
 _MODIS_DIVISOR = 10_000
+# How many values at each end of an integer type may be kept as codes.
+_CODES = 2
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,20 @@ class Packing:
             return self.stated
         ends = np.multiply.outer(self.valid, self.scale) + np.asarray(self.offset)
         return float(ends.min()), float(ends.max())
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """`physical_range` without the ends that are only those of the type, or nearly so."""
+        if self.stated is not None or self.dtype.kind == "b":
+            return self.physical_range
+        (low, high), least, most = self.valid, -1e30, 1e30
+        if self.dtype.kind != "f":
+            least, most = np.iinfo(self.dtype).min + _CODES, np.iinfo(self.dtype).max - _CODES
+        # An unsigned type begins where many quantities do, so its upper end decides.
+        typed = low <= least and (self.dtype.kind != "u" or most <= high < np.inf)
+        valid = -np.inf if typed else low, np.inf if high >= most else high
+        # Bands that are scaled differently have no range in common.
+        return (-np.inf, np.inf) if self.per_band else replace(self, valid=valid).physical_range
 
     def decode(self, stored: np.ndarray, scale: Any, offset: Any) -> np.ndarray:
         """Return physical values, NaN where missing. Clean floats come back as they are."""

@@ -13,10 +13,10 @@ from gmrfscale.io.paths import is_path
 from gmrfscale.io.raster import as_array
 from gmrfscale.io.read import find_variable
 
-_FILLED = ("posterior_mean", "posterior_variance", "observed")
+_FILLED = ("posterior_mean", "posterior_variance", "observed", "latent_mean", "latent_variance")
 _VARIABLES = {
-    "fill": (*_FILLED, "latent_mean", "latent_variance", "edges"),
-    "grid": _FILLED,
+    "fill": (*_FILLED, "edges", "local_scale", "outlier"),
+    "grid": (*_FILLED, "local_scale", "outlier"),
     "segment": ("label", "confidence"),
     "regularize": ("label", "confidence"),
     "regions": ("label", "region"),

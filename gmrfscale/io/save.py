@@ -32,7 +32,14 @@ from gmrfscale.io.write_zarr import write_zarr
 DTYPES = ("keep", "float32", "float64")
 _FORMATS = {".tif": "GeoTIFF", ".tiff": "GeoTIFF", ".zarr": "Zarr", ".nc": "NetCDF"}
 _FORMATS |= {".nc4": "NetCDF"}
-_SIBLINGS = ("confidence", "probability", "posterior_variance", "observed", "region")
+_SIBLINGS: tuple[str, ...] = (
+    "confidence",
+    "probability",
+    "posterior_variance",
+    "observed",
+    "region",
+)
+_SIBLINGS += ("local_scale", "latent_mean", "latent_variance", "outlier", "posterior_quantile")
 _GDAL_SIDECARS = (".aux.xml", ".ovr", ".msk")
 Writer = Callable[[Product, str], list[str]]
 

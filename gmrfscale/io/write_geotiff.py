@@ -37,10 +37,12 @@ def fields_by_file(product: Product, name: str) -> dict[str, list[OutputVariable
     def plain(field: OutputVariable) -> bool:
         return field.values.dtype == bool or (field.fill is not None and np.isnan(field.fill))
 
-    files = {name: [first]}
+    files, limited = {name: [first]}, "limits" in product.frame.attrs
     room = sum(math.prod(field.values.shape[:-2]) for field in (first, *others)) <= MAX_BANDS
     for field in others:
-        together = room and plain(first) and plain(field)
+        # What a fit or the metadata may add must not change the bands that a program expects.
+        added = field.name == "local_scale" or (limited and field.name.startswith("latent_"))
+        together = room and plain(first) and plain(field) and not added
         files.setdefault(name if together else sibling(name, field.name), []).append(field)
     return files
 

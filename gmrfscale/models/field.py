@@ -38,7 +38,7 @@ class GaussianModel(Model, ABC):
         What `gmrfscale.fit` found besides the parameters. Equality ignores it.
     """
 
-    format_versions: ClassVar[tuple[int, ...]] = (1, 2)
+    format_versions: ClassVar[tuple[int, ...]] = (1, 2, 3)
 
     mean: float = 0.0
     trend: str | None = None
@@ -51,6 +51,11 @@ class GaussianModel(Model, ABC):
         check_choice("units", self.units, UNITS)
         if self.fit is not None:
             self._set(fit=FitRecord.of(self.fit))
+
+    @property
+    def format_version(self) -> int:
+        extended = self.fit and (self.fit.local or self.fit.limits or self.fit.period)
+        return 3 if extended else super().format_version
 
     @property
     def record(self) -> FitRecord:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gmrfscale.errors import InputError, check_choice, check_number, check_switches
+from gmrfscale.models.local_scale import LocalScale
 
 COUNTS = ("poisson", "binomial")
 _RANGES = ("range", "short_range", "long_range")
@@ -21,6 +22,10 @@ class FitRecord(dict[str, Any]):
     ----------
     likelihood, log, covariates
         What the model describes. A call that uses the model must agree with them.
+    limits, period
+        The limits and the period that it was fitted with, which are the defaults of such a call.
+    local
+        The law of its local scale: the fields of `gmrfscale.models.local_scale.LocalScale`.
     noise, observation_noise
         Fitted standard deviations: of the raster's pixels, and of other observations by position.
     coefficients
@@ -59,6 +64,9 @@ class FitRecord(dict[str, Any]):
     map_units: str | None = None
     pixel_metres: list[list[float]] | None = None
     warnings: list[str] | None = None
+    limits: list[float | None] | None = None
+    period: float | None = None
+    local: dict[str, Any] | None = None
     unknown: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -69,6 +77,8 @@ class FitRecord(dict[str, Any]):
                 raise InputError(f"The fit's {name} must be a {kind.__name__}. Fit again.")
         for noise in (self.noise or 0, *(self.observation_noise or {}).values()):
             check_number("The fit's noise", noise, least=0)
+        if self.local is not None:
+            LocalScale.of(self.local)
         entries = {each.name: getattr(self, each.name) for each in fields(self)[:-1]}
         self.update({k: v for k, v in entries.items() if v is not None}, **self.unknown)
 
@@ -152,6 +162,12 @@ def _parameters(model: Any, fit: FitRecord) -> list[tuple[str, str]]:
             elif abs(ratio - model.ratio) > 0.005 or abs(angle - model.angle % 180) > 0.5:
                 text += f" (on the map, {ratio:.2f} at {angle:.0f} from the x axis)"
         rows.append(("anisotropy", text))
+    if fit.local:
+        rows.append(("local scale", f"from the roughness of the {fit.local['kind']}"))
+    if fit.limits:
+        rows.append(("limits", " to ".join("none" if e is None else f"{e:g}" for e in fit.limits)))
+    if fit.period:
+        rows.append(("period", _figure(fit.period)))
     if fit.noise is not None:
         rows.append(("noise", _figure(fit.noise)))
     if model.trend:

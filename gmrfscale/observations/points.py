@@ -93,6 +93,10 @@ class PointOperator:
         """Return the bounded sample of the points that a model is fitted to."""
         return self.store.load(f"{self.folder}/groups")
 
+    def inside(self, window: Window) -> np.ndarray:
+        """Return the records of the points that read only pixels of a window."""
+        return np.concatenate(list(self._inside(window)), axis=1)
+
     def _inside(self, window: Window) -> Iterator[np.ndarray]:
         width = self.buckets.shape[1]
         for turn in range(window.left // width * width, window.right, width):
@@ -108,7 +112,7 @@ class PointOperator:
                 yield points[:, start:stop][:, inside] + [[0], [turn], [0], [0], [0]]
 
     def readings(self, window: Window, domain: np.ndarray) -> Readings:
-        points = np.concatenate(list(self._inside(window)), axis=1)
+        points = self.inside(window)
         points[:2] -= [[window.top], [window.left]]
         rows, cols, values, known, numbers = points[:, domain[tuple(nearest(points[:2]))]]
         down, across, weights = corners(rows, cols)
@@ -202,7 +206,7 @@ class PlacedPoints:
         parts = np.split(order, np.searchsorted(bucket[order], np.arange(1, len(buckets))))
         for (row, col), part in zip(buckets.indices(), parts, strict=True):
             store.save(f"{folder}/{row}.{col}", self.points[:, part])
-        store.save(f"{folder}/groups", _groups(self.points))
+        store.save(f"{folder}/groups", point_groups(self.points))
 
 
 def _noise_or_sizes(given: Points, table: PointTable, counts: CountLikelihood | None) -> np.ndarray:
@@ -232,7 +236,7 @@ def read_column(given: Points, value: str) -> PointTable:
     )
 
 
-def _groups(points: np.ndarray) -> list[np.ndarray]:
+def point_groups(points: np.ndarray) -> list[np.ndarray]:
     """Return clusters of neighbours among all the points, and among ever thinner samples of them.
 
     The dense clusters show the noise and the roughness, and the thin ones the range.

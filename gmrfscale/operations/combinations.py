@@ -4,6 +4,8 @@ A trait is the name of an option that is given, or one of those that `traits` de
 is not listed here combines.
 """
 
+import math
+
 from gmrfscale.errors import InputError
 from gmrfscale.models.edges import GemanMcClure
 from gmrfscale.models.gaussian import Matern, TwoScale
@@ -11,7 +13,7 @@ from gmrfscale.models.intrinsic import Intrinsic
 from gmrfscale.models.likelihoods import LIKELIHOODS
 from gmrfscale.models.spacetime import SpaceTime
 from gmrfscale.observations.given import Averages, Constraint
-from gmrfscale.operations.options import Options
+from gmrfscale.operations.options import LEAVE_ONE_OUT, Options
 
 _CHAINS = 'Choose method="gibbs" or "block-gibbs"'
 _POINT_OPTIONS = ("like", "resolution", "bounds", "x", "y", "crs", "interpolation")
@@ -32,6 +34,11 @@ SLICE_BY_SLICE = (
     "points",
 )
 
+# With any of these the field is stationary, and a file's metadata switch nothing on.
+PLAIN = ("counts", "edges", "integrate", "gibbs", "psf", "averages", "constraint")
+_EXTENSIONS = ("local", "bounded", "angles", "robust")
+NOT_FOR_ANGLES = ("local", "bounded", "robust", "log", "zonal", "halo tiles")
+
 # A trait, the traits that it cannot be combined with, and what to say besides.
 CONFLICTS = (
     *((each, ("joint",), "That is for one slice at a time.") for each in SLICE_BY_SLICE),
@@ -45,6 +52,18 @@ CONFLICTS = (
     ("edges", ("points",), "Use a Gaussian model for points."),
     ("method", ("integrate",), _LEAVE),
     ("variance draws", ("variance",), _LEAVE),
+    *(
+        (each, PLAIN, "It takes the direct solver, on measured pixels or points.")
+        for each in _EXTENSIONS
+    ),
+    ("angles", NOT_FOR_ANGLES, _LEAVE),
+    ("halo tiles", ("bounded", "robust"), "That takes several solves. Leave method out."),
+    ("quantiles", ("variance", "integrate", "edges"), _LEAVE),
+    (
+        "leave-one-out",
+        ("bounded", "angles", "robust"),
+        "Leave folds out, to hold out a tenth of the points at a time.",
+    ),
     (
         "halo tiles",
         ("linear trend", "covariates", "observations", "psf"),
@@ -125,6 +144,8 @@ _NAMES = {
     "halo tiles": "method='halo'",
     "gibbs": "a Gibbs method",
     "linear trend": "a linear trend",
+    "bounded": "limits",
+    "angles": "period",
 }
 
 
@@ -141,6 +162,9 @@ def traits(verb: str, options: Options, *, points: bool) -> set[str]:
         "intrinsic family": str(options.family).startswith("intrinsic"),
         "halo tiles" if options.method == "halo" else "gibbs": options.method is not None,
         "linear trend": (options.trend or getattr(options.model, "trend", None)) == "linear",
+        "bounded": any(map(math.isfinite, options.limits or ())),
+        "angles": bool(options.period),
+        LEAVE_ONE_OUT: options.folds == LEAVE_ONE_OUT,
         "counts": options.likelihood in LIKELIHOODS,
         str(options.likelihood): True,
         "edges": isinstance(options.model, GemanMcClure),

@@ -9,6 +9,7 @@ import xarray as xr
 from gmrfscale.aliases import (
     Covariates,
     CrsLike,
+    LimitsLike,
     MaskLike,
     MatrixLike,
     ModelLike,
@@ -57,6 +58,10 @@ def exceedance(
     y: str | None = None,
     crs: CrsLike | None = None,
     interpolation: str | None = None,
+    local: bool | None = None,
+    limits: LimitsLike | None = None,
+    period: float | None = None,
+    robust: bool = False,
     tile: int | None = None,
 ) -> xr.DataArray:
     """Return the posterior probability that each pixel is above a threshold.
@@ -71,6 +76,8 @@ def exceedance(
         As for `sample`.
     likelihood, exposure, trials, joint, times, shared_model, method, sweeps, tile
         As for `sample`.
+    local, limits, period, robust
+        As for `fill`.
     value, like, resolution, bounds, x, y, crs, interpolation
         For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
 

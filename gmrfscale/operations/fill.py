@@ -6,6 +6,7 @@ import xarray as xr
 
 from gmrfscale.aliases import (
     Covariates,
+    LimitsLike,
     MaskLike,
     MatrixLike,
     ModelLike,
@@ -47,6 +48,11 @@ def fill(
     chains: int | None = None,
     size: int | None = None,
     seed: int = 0,
+    local: bool | None = None,
+    limits: LimitsLike | None = None,
+    quantiles: float | Sequence[float] | None = None,
+    period: float | None = None,
+    robust: bool = False,
     tile: int | None = None,
 ) -> xr.Dataset:
     """Fill the gaps of a raster, and remove its noise, with a variance for every pixel.
@@ -117,6 +123,22 @@ def fill(
     size
         How many draws a joint model's variances rest on in part. By default a small stack needs
         none, and a larger one gets from 1024 down to 8. `seed` fixes them.
+    local
+        Let the standard deviation follow the roughness around each gap, by the factor that is
+        returned as `local_scale`. The Gaussian field's mean stays as it is. By default a fitted
+        model has one if that scores better on hidden pixels. True fits one for a given model too.
+    limits
+        The physical range, with None for an open end. The field reads as a limit wherever it is
+        beyond it, so observations on a limit are censored. `latent_mean` and `latent_variance` are
+        the Gaussian field's. The default is the model's, or the file's `valid_range` unless that
+        is the data type's; ``(None, None)`` is no limit.
+    quantiles
+        Probabilities, for which `posterior_quantile` is added.
+    period
+        The values are angles: 360 for degrees. The variance is then the mean squared angle from
+        the mean direction. The default is the model's, or what CF metadata imply; 0 is no period.
+    robust
+        Down-weight wrong pixels and points. `outlier` is the chance that an observation is one.
     tile
         Pixels a side of one task. It changes the speed and the memory, and only with halos the
         answer. Their tiles default to the raster's chunks, from 32 to about 256 pixels.

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 
-from gmrfscale.aliases import Covariates, CrsLike, MaskLike, NumberOrRaster, RasterLike
+from gmrfscale.aliases import Covariates, CrsLike, LimitsLike, MaskLike, NumberOrRaster, RasterLike
 from gmrfscale.errors import GmrfWarning
 from gmrfscale.inference.methods import fitted_model
 from gmrfscale.models.field import GaussianModel
@@ -36,6 +36,10 @@ def fit(
     interpolation: str | None = None,
     joint: bool | None = None,
     units: str | None = None,
+    local: bool | None = None,
+    limits: LimitsLike | None = None,
+    period: float | None = None,
+    robust: bool = False,
     tile: int | None = None,
 ) -> GaussianModel:
     """Fit a model to a raster or to points, as `fill` and `grid` do when they are given none.
@@ -70,6 +74,8 @@ def fit(
         cells differ in size by over a tenth, as on a globe, and otherwise "pixels".
     tile
         Pixels a side of one task. It does not change the model.
+    local, limits, period, robust
+        As for `fill`.
     value, like, resolution, bounds, x, y, crs, interpolation
         For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
 

@@ -4,7 +4,15 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from gmrfscale.aliases import Covariates, CrsLike, MaskLike, ModelLike, RasterLike, TableLike
+from gmrfscale.aliases import (
+    Covariates,
+    CrsLike,
+    LimitsLike,
+    MaskLike,
+    ModelLike,
+    RasterLike,
+    TableLike,
+)
 from gmrfscale.inference.methods import plan_moments
 from gmrfscale.observations.given import Averages, Observation, Points
 from gmrfscale.operations.options import Options
@@ -36,6 +44,11 @@ def grid(
     integrate: bool = False,
     max_distance: float | None = None,
     observations: Sequence[Observation] | Observation | None = None,
+    local: bool | None = None,
+    limits: LimitsLike | None = None,
+    quantiles: float | Sequence[float] | None = None,
+    period: float | None = None,
+    robust: bool = False,
     tile: int | None = None,
 ) -> xr.Dataset:
     """Krige scattered points onto a grid, with a variance for every pixel.
@@ -59,6 +72,8 @@ def grid(
         Standard deviation of the measurements' errors: a number, a column, or by default "fit".
     likelihood, exposure, trials
         For counts or presence, as for `fill`. The exposure and the trials are a number or a column.
+    local, limits, quantiles, period, robust
+        As for `fill`. With `robust`, the attribute `outlier_points` lists the rows found wrong.
     domain, variance, trend, covariates, log, integrate, max_distance, observations, tile
         As for `fill`.
 

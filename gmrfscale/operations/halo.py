@@ -1,5 +1,6 @@
 """`fill` by overlapping tiles."""
 
+import math
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -13,8 +14,9 @@ from gmrfscale.engine.graphs import ChunkReader
 from gmrfscale.engine.job import in_batch_job, readable_by_workers, start_job
 from gmrfscale.engine.planning import choose_plan
 from gmrfscale.engine.sources import Constant
-from gmrfscale.errors import GmrfWarning
+from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.inference.doubts import warn_of_short_range
+from gmrfscale.inference.extended.choice import Chooser
 from gmrfscale.inference.halo.graph import Inputs, lazy_results
 from gmrfscale.inference.halo.joint import stack_solver
 from gmrfscale.inference.halo.method import (
@@ -42,7 +44,7 @@ from gmrfscale.io.align import domain_mask
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.links import LOG
 from gmrfscale.observations.slices import ObservedSlice
-from gmrfscale.operations.results import as_dataset, describe
+from gmrfscale.operations.results import as_dataset, wrapped
 from gmrfscale.windows import BLOCK
 
 # The command warns when over this share of the gaps has a large seam error.
@@ -54,12 +56,18 @@ def fill_by_halos(request: Request) -> xr.Dataset:
     halo = default_halo(request) if request.method.halo is None else request.method.halo
     plan_for, default = partial(plan, request, halo), default_tile(request, halo)
     check_halo(request, halo)
+    if request.stack and request.extensions.local:
+        raise InputError("A stack's local scale needs all its pixels. Leave method or local out.")
     if in_batch_job():
         return _in_passes(start(request, plan_for, default), halo)
-    job = start_job(request.verb, lazy=request.data.raster.lazy, scratch=not request.prior.model)
+    job = start_job(request.verb, lazy=request.data.raster.lazy, scratch=_fits(request))
     return _as_graph(
         Planned(request, job, choose_plan(job, plan_for, request.method.tile, default).tile), halo
     )
+
+
+def _fits(request: Request) -> bool:
+    return not request.prior.model or bool(request.extensions.local)
 
 
 def _solver(planned: Planned, halo: int) -> TileSolver:
@@ -78,6 +86,12 @@ def _solver(planned: Planned, halo: int) -> TileSolver:
     )
 
 
+def _chooser(planned: Planned, slices: list[ObservedSlice]) -> Chooser:
+    """Return what fits a slice's model and its local scale. A tile keeps to no limits."""
+    wanted = replace(planned.request.extensions, valid_range=(-math.inf, math.inf))
+    return Chooser.of(replace(planned.request, extensions=wanted), slices, planned.tile)
+
+
 def _staged(planned: Planned) -> list[ObservedSlice]:
     request, job, tile = planned
     slices = with_statistics(job, request.stage(job), tile)
@@ -88,7 +102,7 @@ def _staged(planned: Planned) -> list[ObservedSlice]:
 def _answer(planned: Planned, halo: int) -> Answer:
     (request, job, tile), solver, slices = planned, _solver(planned, halo), _staged(planned)
     if (joint := stack_solver(job, request, solver, slices)) is None:
-        estimator = Estimator(request.prior.choose, partial(estimate, solver))
+        estimator = Estimator(_chooser(planned, slices).choose, partial(estimate, solver))
         found = estimate_slices(
             job, slices, estimator, shared=request.method.shared_model, tile=tile
         )
@@ -121,28 +135,23 @@ def _in_passes(planned: Planned, halo: int) -> xr.Dataset:
 
 def _as_graph(planned: Planned, halo: int) -> xr.Dataset:
     request, raster = planned.request, planned.request.layout
-    solver, slices = _solver(planned, halo), None if request.prior.model else _staged(planned)
+    solver, slices = _solver(planned, halo), _staged(planned) if _fits(request) else None
     if joint := stack_solver(planned.job, request, solver, slices):
         solvers: list[TileSolver] = [joint]
     else:
         models = [solver.model] * request.data.count if slices is None else _fitted(planned, slices)
+        solver = solver.for_models(models)
         solvers = [replace(solver, model=model, numbers=(n,)) for n, model in enumerate(models)]
     inputs = _inputs(request)
     arrays = lazy_results(solvers, inputs, raster.slice_shape)
     reports: list[Estimate | None] = [Estimate({}, each.report(inputs.blank)) for each in solvers]
     attrs = announce(request.verb, reports, fitted=not request.prior.model) | {"tile": planned.tile}
-    return xr.Dataset(
-        {
-            name: raster.wrap(a, name=name, attrs=describe(name, raster))
-            for name, a in arrays.items()
-        },
-        attrs=attrs,
-    )
+    return wrapped(request, arrays, attrs)
 
 
 def _fitted(planned: Planned, slices: list[ObservedSlice]) -> list[GaussianModel]:
     """Return each slice's model. An empty slice borrows one."""
-    (request, job, _), prior = planned, planned.request.prior
+    (request, job, _), prior = planned, _chooser(planned, slices)
     held = not_empty(slices)
     if request.method.shared_model:
         return [prior.choose(job.scope("shared"), held)] * request.data.count

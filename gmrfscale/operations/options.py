@@ -1,9 +1,12 @@
 """The keywords of the verbs on continuous fields, as the user gave them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from gmrfscale.errors import (
     InputError,
@@ -22,6 +25,7 @@ from gmrfscale.tiled.chains import MAX_SWEEPS
 MAX_CHAINS = 64
 MAX_FOLDS = 100
 MAX_DISTANCE = 1024
+MAX_QUANTILES = 99
 LEAVE_ONE_OUT = "leave-one-out"
 
 
@@ -49,6 +53,11 @@ class Options(Method):
     times: Any = None
     exposure: Any = None
     trials: Any = None
+    local: bool | None = None
+    limits: Any = None
+    quantiles: Any = None
+    period: float | None = None
+    robust: bool = False
     # The fit.
     criterion: str | None = None
     family: str | None = None
@@ -68,7 +77,7 @@ class Options(Method):
     interpolation: str | None = None
 
     def __post_init__(self) -> None:
-        switches = ("log", "variance", "integrate", "shared_model", "joint")
+        switches = ("log", "variance", "integrate", "shared_model", "joint", "local", "robust")
         check_switches(**{name: getattr(self, name) for name in switches})
         check_choice("anisotropy", self.anisotropy, (True, False))
         check_choice("trend", self.trend, TRENDS)
@@ -86,6 +95,13 @@ class Options(Method):
                 object.__setattr__(self, name, count)
         if check_number("max_distance", self.max_distance or 0, least=0) > MAX_DISTANCE:
             raise InputError(f"max_distance is in pixels and can be at most {MAX_DISTANCE}.")
+
+        if self.limits is not None:
+            object.__setattr__(self, "limits", _limits(self.limits))
+        if self.quantiles is not None:
+            object.__setattr__(self, "quantiles", _quantiles(self.quantiles))
+        if self.period is not None:
+            object.__setattr__(self, "period", check_number("period", self.period, least=0))
 
     @classmethod
     def of(cls, arguments: dict[str, Any], **renamed: Any) -> "Options":
@@ -112,3 +128,27 @@ def _asks(value: Any, default: Any) -> bool:
     if default is not None and isinstance(value, Real | str):
         return bool(value != default)
     return value is not None and value is not False
+
+
+def _limits(given: Any) -> tuple[float, float]:
+    if isinstance(given, str | dict | set) or not hasattr(given, "__len__") or len(given) != 2:
+        raise InputError(f"limits must be a pair such as (0, 100) or (0, None), not {given!r}.")
+    low, high = (
+        none if end is None or unboxed(end) == none else check_number("A limit", end)
+        for end, none in zip(given, (-math.inf, math.inf), strict=True)
+    )
+    if low >= high:
+        raise InputError(
+            f"The lower limit must be below the upper, and they are {low:g}, {high:g}."
+        )
+    return low, high
+
+
+def _quantiles(given: Any) -> tuple[float, ...]:
+    levels = tuple(check_number("A quantile", level) for level in np.ravel(np.array(given, object)))
+    check_count("The number of quantiles", len(levels), most=MAX_QUANTILES)
+    if not all(0 < level < 1 for level in levels) or len(set(levels)) < len(levels):
+        raise InputError(
+            f"quantiles must be distinct and between 0 and 1, such as (0.025, 0.975), not {levels}."
+        )
+    return levels

@@ -6,7 +6,6 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
 
 from gmrfscale.aliases import CrsLike, TableLike
 from gmrfscale.errors import GmrfWarning, InputError, check_number
@@ -15,7 +14,7 @@ from gmrfscale.io.raster import as_raster
 from gmrfscale.io.result import as_result
 from gmrfscale.io.tables import PointTable, locate_points, read_points
 from gmrfscale.models.likelihoods import LIKELIHOODS
-from gmrfscale.models.links import LOG, log_moments
+from gmrfscale.models.marginals import Marginal
 from gmrfscale.observations.points import corners, nearest, onto_lattice
 
 
@@ -78,21 +77,21 @@ def predict(
     if points.skipped:
         message = f"Left out of the predictions: {points.skipped:,} rows without a place."
         warnings.warn(message, GmrfWarning, stacklevel=2)
-    mean, variance = _interpolate(result, points, "latent" if likelihood else "posterior")
+    marginal = Marginal.of(result.attrs)
+    mean, variance = _interpolate(result, points, marginal)
     variance += noise**2
-    half = ndtri((1 + level) / 2) * np.sqrt(variance)
-    lower, upper = mean - half, mean + half
-    if link := likelihood.link if likelihood else LOG if result.attrs.get("log") else None:
-        lower, upper = link.inverse(lower), link.inverse(upper)
-        mean, variance = link.moments(mean, variance)
+    lower, upper = (marginal.quantile(mean, variance, (1 + sign * level) / 2) for sign in (-1, 1))
+    if marginal.link:
+        mean, variance = marginal.link.moments(mean, variance)
+    mean = marginal.wrapped(mean)
     columns = {"x": points.x, "y": points.y, "mean": mean, "sd": np.sqrt(variance)}
     return pd.DataFrame(columns | {"lower": lower, "upper": upper}, points.labels)
 
 
-def _interpolate(result: xr.Dataset, points: PointTable, field: str) -> np.ndarray:
+def _interpolate(result: xr.Dataset, points: PointTable, marginal: Marginal) -> np.ndarray:
     """Return the Gaussian field's mean and variance at the points."""
     rasters = [
-        as_raster(pick_variable(result, f"{field}_{moment}", "The result"))
+        as_raster(pick_variable(result, f"{marginal.field}_{moment}", "The result"))
         for moment in ("mean", "variance")
     ]
     grid = rasters[0].grid
@@ -106,9 +105,11 @@ def _interpolate(result: xr.Dataset, points: PointTable, field: str) -> np.ndarr
         np.array((r.values[0].vindex if r.lazy else r.values[0])[index], float).reshape(-1, 4)
         for r in rasters
     )
-    if result.attrs.get("log"):
-        mean, variance = log_moments(mean, variance)
+    mean, variance = marginal.latent(mean, variance)
     own = (down == nearest(rows)[:, None]) & (across == nearest(cols)[:, None])
+    if marginal.period:
+        centre = mean[np.arange(len(mean)), own.argmax(axis=1), None]
+        mean = centre + marginal.difference(mean, centre)
     weights = np.where(np.isnan(mean), 0, weights)
     total = np.where((own & np.isnan(mean)).any(axis=1), np.nan, weights.sum(axis=1))
     moments = np.full((2, inside.size), np.nan)

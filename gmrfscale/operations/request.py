@@ -10,8 +10,9 @@ import numpy as np
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.fitting.prior import Prior
 from gmrfscale.fitting.selection import FitSettings, map_units
-from gmrfscale.inference.request import Request
+from gmrfscale.inference.request import Extensions, Request
 from gmrfscale.io.align import domain_mask
+from gmrfscale.io.angles import angle_period
 from gmrfscale.io.dates import resolve_times
 from gmrfscale.io.georeference import warn_if_uneven
 from gmrfscale.io.raster import Raster, as_raster
@@ -29,7 +30,7 @@ from gmrfscale.observations.given import wants_fit
 from gmrfscale.observations.gridding import is_table, open_source, template
 from gmrfscale.observations.inputs import Observations, stack_covariates
 from gmrfscale.observations.linear import LinearObservations, checked_noise
-from gmrfscale.operations.combinations import check_combination, traits
+from gmrfscale.operations.combinations import NOT_FOR_ANGLES, PLAIN, check_combination, traits
 from gmrfscale.operations.options import NO_NOISE, Options
 
 
@@ -43,7 +44,8 @@ def make_request(verb: str, options: Options) -> Request:
     data = _from_points(options) if points else _observations(as_raster(options.raster), options)
     _check_against_fit(options, data)
     model, counts = options.model, LIKELIHOODS.get(options.likelihood or "")
-    stack = _stack(data.raster, options, traits(verb, options, points=points))
+    present = traits(verb, options, points=points)
+    stack = _stack(data.raster, options, present)
     if isinstance(model, SpaceTime) and stack is None:
         model = model.spatial
     if edges := model if isinstance(model, GemanMcClure) else None:
@@ -65,7 +67,33 @@ def make_request(verb: str, options: Options) -> Request:
         likelihood = CountModel.of(counts, sizes, data.raster)
     prior = Prior(model, settings, data.raster.grid, data.covariate_names)
     _check_units(prior)
-    return Request(verb, data, prior, edges, likelihood, options, stack)
+    extensions = _extensions(options, data, present)
+    return Request(verb, data, prior, edges, likelihood, options, stack, extensions)
+
+
+def _extensions(options: Options, data: Observations, present: set[str]) -> Extensions:
+    """Return the options beyond a stationary field, with the defaults that the metadata give."""
+    plain, period = not present.isdisjoint(PLAIN), options.period
+    period = angle_period(data.raster.attrs) if period is None and not data.blank else period
+    if period and (plain or not present.isdisjoint(NOT_FOR_ANGLES)):
+        message = "The metadata say that the values are angles, and this call can only take them "
+        warnings.warn(message + "as plain numbers.", GmrfWarning, 4)
+        period = None
+    law = options.model.record.local if isinstance(options.model, GaussianModel) else None
+    if law and (plain or (law["kind"] == "stack" and "halo tiles" in present)):
+        message = "This method or these observations take no local scale, so the model's is left "
+        warnings.warn(message + "out. Pass local=False to say so.", GmrfWarning, 4)
+    stated = options.limits is None and not (period or data.blank or "counts" in present)
+    return Extensions(
+        None if options.local is None else bool(options.local),
+        options.limits if "bounded" in present else None,
+        data.raster.packing.limits if stated else (-math.inf, math.inf),
+        options.quantiles or (),
+        period or None,
+        bool(options.robust),
+        plain,
+        unlimited=options.limits is not None and "bounded" not in present,
+    )
 
 
 def _on_ground(options: Options) -> bool:
@@ -124,6 +152,10 @@ def _settled(options: Options) -> Options:
             f"The model was fitted to measurements, so it does not describe {options.likelihood} "
             f"counts. Fit again with likelihood={options.likelihood!r}, or leave the model out."
         )
+    if isinstance(model, GaussianModel) and record.local and options.local not in (None, True):
+        model = replace(model, fit=replace(record, local=None))
+    defaults: dict[str, Any] = {"limits": record.limits, "period": record.period}
+    known |= {name: value for name, value in defaults.items() if getattr(options, name) is None}
     return replace(options, model=model, **known)
 
 

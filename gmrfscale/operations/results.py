@@ -1,21 +1,27 @@
 """The estimates of a request as xarray objects."""
 
+import json
 import warnings
 from functools import partial
 from operator import add
 from typing import Any
 
+import dask.array
 import numpy as np
 import xarray as xr
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Constant
 from gmrfscale.errors import GmrfWarning
+from gmrfscale.inference.extended.doubts import warn_if_impossible
 from gmrfscale.inference.methods import Answer
 from gmrfscale.inference.report import announce
+from gmrfscale.inference.request import Request
 from gmrfscale.inference.slices import ResultArray
 from gmrfscale.io.raster import Raster
 from gmrfscale.models.likelihoods import LIKELIHOODS
+from gmrfscale.models.marginals import Marginal
+from gmrfscale.observations.points import PlacedPoints
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.windows import Tiling, Window, block_windows
 
@@ -23,6 +29,11 @@ _RESULT_CHUNK = 1024
 _CHUNK_VALUES = 1 << 22
 # A lognormal whose sd is this many times its mean has a mean this many times its median.
 _WILD = 10
+_UNSCALED = ResultArray(Constant(1.0).read)
+_UNITLESS = {
+    "local_scale": "factor on the standard deviation of the stationary model",
+    "outlier": "probability that the observation is an outlier",
+}
 _LINKS = {"poisson": "the log rate", "binomial": "the log odds"}
 
 
@@ -60,6 +71,8 @@ def _warn_if_wild(job: Job, like: Raster, fields: dict[str, list[ResultArray | N
 
 def describe(name: str, raster: Raster, likelihood: str | None = None) -> dict[str, Any]:
     """Return the attributes of a result variable."""
+    if name in _UNITLESS:
+        return {"long_name": _UNITLESS[name], "units": "1"}
     units, subject = raster.attrs.get("units"), raster.attrs.get("long_name")
     inherited = raster.attrs
     if likelihood:
@@ -71,6 +84,8 @@ def describe(name: str, raster: Raster, likelihood: str | None = None) -> dict[s
     attrs = {"long_name": name.replace("_", " ") + of}
     if name == "posterior_mean":
         return {**inherited, **attrs}
+    if name == "posterior_quantile" and units:
+        attrs["units"] = units
     if name in ("posterior_variance", "predictive_variance") and units:
         attrs["units"] = (
             "1" if units == "1" else f"{units}2" if str(units).isalpha() else f"({units})^2"
@@ -85,28 +100,59 @@ def as_dataset(answer: Answer) -> xr.Dataset:
     max_distance = request.method.max_distance
     results, first = {}, next(estimate for estimate in estimates if estimate)
     likelihood = first.report.get("likelihood")
-    for name in first.fields:
+    for name in dict.fromkeys(name for each in estimates if each for name in each.fields):
         if name.endswith("_variance") and not variance:
             continue
-        fields = [estimate.fields[name] if estimate else None for estimate in estimates]
+        # Only the local scale is had by some slices and not by others.
+        fields = [each and each.fields.get(name, _UNSCALED) for each in estimates]
         if max_distance is not None:
             fields = [
                 field and ResultArray(partial(_limited, field, data, max_distance))
                 for field, data in zip(fields, slices, strict=True)
             ]
         results[name] = fields
-    if slices[0].log or likelihood == "poisson":
+    if not (likelihood or "limits" in attrs or "period" in attrs):
+        warn_if_impossible(job, request, slices, results["posterior_mean"])
+    if (slices[0].log and "limits" not in attrs) or likelihood == "poisson":
         _warn_if_wild(job, raster, results)
     arrays = {name: stack(answer, fields) for name, fields in results.items()}
     marks: list[ResultArray | None] = [ResultArray(data.observed) for data in slices]
     arrays["observed"] = stack(answer, marks, bool)
-    return xr.Dataset(
-        {
-            name: raster.wrap(a, name=name, attrs=describe(name, raster, likelihood))
-            for name, a in arrays.items()
-        },
-        attrs=attrs,
-    )
+    return wrapped(request, arrays, attrs)
+
+
+def wrapped(request: Request, arrays: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
+    """Return (slices, rows, cols) arrays as a result, with the quantiles that were asked for."""
+    raster, marginal = request.layout, Marginal.of(attrs)
+    names = sorted(arrays, key=lambda name: name == "outlier")
+    result = {
+        name: raster.wrap(
+            arrays[name], name=name, attrs=describe(name, raster, marginal.likelihood)
+        )
+        for name in names
+    }
+    if levels := request.extensions.quantiles:
+        kinds = ("posterior", marginal.field)
+        moments = [arrays[f"{kind}_{moment}"] for kind in kinds for moment in ("mean", "variance")]
+        found = [partial(_quantile, marginal, level) for level in levels]
+        if not isinstance(first := moments[0], np.ndarray):
+            found = [partial(dask.array.map_blocks, each, meta=first._meta) for each in found]
+        name = "posterior_quantile"
+        result[name] = raster.wrap(
+            np.stack([each(*moments) for each in found]),
+            name=name,
+            attrs=describe(name, raster, marginal.likelihood),
+            leading={"quantile": np.array(levels)},
+        )
+    return xr.Dataset(result, attrs=attrs)
+
+
+def _quantile(marginal: Marginal, level: float, *moments: np.ndarray) -> np.ndarray:
+    """`moments` are the posterior's, and then those of the marginal's `field`."""
+    mean, variance, *field = moments
+    with np.errstate(all="ignore"):
+        found = marginal.quantile(*marginal.latent(*(x.astype(float) for x in field)), level)
+        return np.where(variance == 0, mean, found).astype(mean.dtype)
 
 
 def stack(answer: Answer, fields: list[ResultArray | None], dtype: Any = None) -> Any:
@@ -142,4 +188,20 @@ def attributes(answer: Answer) -> dict[str, Any]:
     request = answer.request
     fitted = request.prior.model is None
     attrs = announce(request.verb, answer.estimates, fitted=fitted) | {"tile": answer.tile}
+    if "period" in attrs:
+        attrs.pop("coefficients", None)
+    if rows := json.loads(attrs.pop("outlier_points", "null")):
+        attrs["outlier_points"] = _labelled(request, rows)
     return {k: v for k, v in attrs.items() if not (request.data.blank and k.endswith("_pixels"))}
+
+
+def _labelled(request: Request, rows: list[Any]) -> str:
+    """Turn positions in the first table of points, or a list for each slice, into its labels."""
+    placed: list[PlacedPoints] = next(
+        o for o in request.data.linear.operators if isinstance(o, list)
+    )
+    by_slice = [rows] if isinstance(rows[0], int) else rows
+    labels = [
+        np.asarray(p.table.labels)[r or []].tolist() for p, r in zip(placed, by_slice, strict=False)
+    ]
+    return json.dumps(labels if by_slice is rows else labels[0], default=str)

@@ -8,6 +8,7 @@ import xarray as xr
 from gmrfscale.aliases import (
     Covariates,
     CrsLike,
+    LimitsLike,
     MaskLike,
     MatrixLike,
     ModelLike,
@@ -53,6 +54,10 @@ def sample(
     y: str | None = None,
     crs: CrsLike | None = None,
     interpolation: str | None = None,
+    local: bool | None = None,
+    limits: LimitsLike | None = None,
+    period: float | None = None,
+    robust: bool = False,
     tile: int | None = None,
 ) -> xr.DataArray:
     """Draw whole rasters from the posterior that `fill` summarises.
@@ -76,6 +81,8 @@ def sample(
     raster, model, noise, domain, trend, covariates, log, observations, psf
         As for `fill`.
     likelihood, exposure, trials, joint, times, shared_model, tile
+        As for `fill`.
+    local, limits, period, robust
         As for `fill`.
     value, like, resolution, bounds, x, y, crs, interpolation
         For points in place of the raster, as for `grid`. `noise` is then "fit" by default.

@@ -5,7 +5,15 @@ from typing import Any
 
 import xarray as xr
 
-from gmrfscale.aliases import Covariates, CrsLike, MaskLike, ModelLike, NumberOrRaster, RasterLike
+from gmrfscale.aliases import (
+    Covariates,
+    CrsLike,
+    LimitsLike,
+    MaskLike,
+    ModelLike,
+    NumberOrRaster,
+    RasterLike,
+)
 from gmrfscale.inference.methods import start_solves
 from gmrfscale.inference.slices import with_statistics
 from gmrfscale.inference.validation.moments import second_moments
@@ -14,7 +22,7 @@ from gmrfscale.inference.validation.points import score_points
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.observations.given import DataLike
 from gmrfscale.observations.linear import aligned_slices
-from gmrfscale.operations.options import LEAVE_ONE_OUT, NO_NOISE, Options
+from gmrfscale.operations.options import NO_NOISE, Options
 from gmrfscale.operations.request import make_request
 from gmrfscale.operations.results import attributes
 
@@ -44,6 +52,10 @@ def validate(
     y: str | None = None,
     crs: CrsLike | None = None,
     interpolation: str | None = None,
+    local: bool | None = None,
+    limits: LimitsLike | None = None,
+    period: float | None = None,
+    robust: bool = False,
     tile: int | None = None,
 ) -> xr.Dataset:
     """Score the predictions of `fill` or `grid`, on held-out data or against a reference.
@@ -59,7 +71,8 @@ def validate(
     folds
         For points. "leave-one-out", the default, predicts each from all the others, under one
         model fitted to them all. A number of folds holds out that many compact groups in turn, and
-        with no model fits one for each.
+        with no model fits one for each. By default, points on tracks are held out in sections,
+        and with `limits`, `period` or `robust` a random tenth is held out at a time.
     joint
         As for `fill`. A joint model is scored on other pixels on each date. False hides those
         pixels too, with any model, so that the scores compare.
@@ -69,6 +82,8 @@ def validate(
         As for `fill`. The scores are then those of the predictive distribution of the count.
     seed
         Fixes which pixels are hidden, the folds, and the draws that score counts.
+    local, limits, period, robust
+        As for `fill`.
     value, like, resolution, bounds, x, y, crs, interpolation
         For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
 
@@ -78,6 +93,7 @@ def validate(
         `mae`, `rmse`, `crps`, the `interval_score` and `coverage` of 95% intervals, the
         `predicted_rmse` that the variances imply, and the number of `pixels`, over all slices; each
         again with the suffix ``_by_distance``, in classes of distance from the nearest observation;
+        each with ``_by_roughness``, in fifths by the truth's squared gradient over about 8 pixels;
         the `calibration` of intervals of other levels; and the first slice's `covariance`,
         `semivariance` and `spectrum`, each beside the model's, with the prefix ``model_``.
         Binomial data add the `brier` score. Counts and points have no second moments; points have
@@ -94,14 +110,16 @@ def validate(
     request = make_request("validate", Options.of(locals()))
     source = request.data.raster
     if request.data.blank:
-        count = None if isinstance(folds, str) or folds is None else int(folds)
-        scores, attrs = score_points(request, count)
-        scored_on = f"{count} spatial folds" if count else LEAVE_ONE_OUT
+        scores, attrs = score_points(
+            request, folds if folds is None or isinstance(folds, str) else int(folds)
+        )
     else:
         truth = None if reference is None else aligned_slices(reference, source, "The reference")
         answer, scores = score_pixels(request, truth)
-        attrs, scored_on = attributes(answer), "hidden pixels" if truth is None else "reference"
-    return scores.assign_attrs(attrs, scored_on=scored_on, units=str(source.attrs.get("units", "")))
+        attrs = attributes(answer) | {
+            "scored_on": "hidden pixels" if truth is None else "reference"
+        }
+    return scores.assign_attrs(attrs, units=str(source.attrs.get("units", "")))
 
 
 def compare_moments(

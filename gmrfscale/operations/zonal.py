@@ -9,6 +9,7 @@ import pandas as pd
 from gmrfscale.aliases import (
     Covariates,
     CrsLike,
+    LimitsLike,
     MaskLike,
     MatrixLike,
     ModelLike,
@@ -57,6 +58,9 @@ def zonal(
     y: str | None = None,
     crs: CrsLike | None = None,
     interpolation: str | None = None,
+    local: bool | None = None,
+    limits: LimitsLike | None = None,
+    robust: bool = False,
     tile: int | None = None,
 ) -> pd.DataFrame:
     """Return the mean and the total of each zone, with their posterior standard deviations.
@@ -78,6 +82,8 @@ def zonal(
         As for `sample`.
     likelihood, exposure, trials, joint, times, shared_model, method, sweeps, tile
         As for `sample`.
+    local, limits, robust
+        As for `fill`.
     value, like, resolution, bounds, x, y, crs, interpolation
         For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
 

@@ -8,6 +8,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from gmrfscale.io.raster import as_raster
+from gmrfscale.models.marginals import Marginal
 from gmrfscale.plot.panels import Map, colour_limits, literal, show_maps, thin
 from gmrfscale.plot.stack import draw_stack
 
@@ -31,7 +32,7 @@ def draw(result: xr.Dataset, truth: xr.DataArray | None = None) -> Figure:
         mean, extent = thin(result.posterior_mean, number)
         if np.isfinite(mean).any():
             break
-    beyond = "edges" in result or "latent_mean" in result
+    beyond = "edges" in result or ("latent_mean" in result and "limits" not in result.attrs)
     maps = _latent_maps(result, number, mean) if beyond else _maps(result, number, mean, truth)
     figure = show_maps(maps, extent, bar=str(result.posterior_mean.attrs.get("units", "")))[0]
     if count > 1:
@@ -45,19 +46,38 @@ def _maps(
     seen = np.zeros(mean.shape, bool)
     if "observed" in result:
         seen = thin(result.observed.astype("uint8"), number)[0] > 0
-    limits = colour_limits(mean)
+    limits = _cyclic(result) or colour_limits(mean)
     maps = [("Observed pixels", np.where(seen, mean, np.nan), limits)] if seen.any() else []
     maps.append(("Posterior mean", mean, limits))
     if "posterior_variance" in result:
         sd = np.sqrt(thin(result.posterior_variance, number)[0])
         maps.append(("Posterior sd", sd, {"cmap": "magma", **colour_limits(sd), "vmin": 0}))
+    maps += _extras(result, number)
     if truth is not None:
-        error = mean - thin(truth, number)[0]
+        error = Marginal.of(result.attrs).difference(mean, thin(truth, number)[0])
         widest = colour_limits(np.abs(error[~seen])).get("vmax", 1)
         maps.append(
             ("Mean minus truth", error, {"cmap": "RdBu_r", "vmin": -widest, "vmax": widest})
         )
     return maps
+
+
+def _cyclic(result: xr.Dataset) -> dict[str, Any]:
+    """Return the colours of angles, or nothing for other values."""
+    if not (marginal := Marginal.of(result.attrs)).period:
+        return {}
+    return {"cmap": "twilight", "vmin": marginal.origin, "vmax": marginal.origin + marginal.period}
+
+
+def _extras(result: xr.Dataset, number: int) -> list[Map]:
+    """Return the map of the outliers, or else of the local scale, if there is one."""
+    if "outlier" in result:
+        style = {"cmap": "Reds", "vmin": 0, "vmax": 1, "bar": ""}
+        return [("Chance of an outlier", thin(result.outlier, number)[0], style)]
+    if "local_scale" not in result:
+        return []
+    style = {"cmap": "PuOr_r", "vmin": -2, "vmax": 2, "bar": "doublings"}
+    return [("Local scale of the sd", np.log2(thin(result.local_scale, number)[0]), style)]
 
 
 def _latent_maps(result: xr.Dataset, number: int, mean: np.ndarray) -> list[Map]:
@@ -108,7 +128,7 @@ def draw_grid(result: xr.Dataset) -> Figure:
     mean, extent = thin(result.posterior_mean)
     attrs, log = result.posterior_mean.attrs, bool(result.attrs.get("log"))
     title = str(attrs.get("long_name", "posterior mean"))
-    maps = [(title[:1].upper() + title[1:], mean, _scale(mean, log))]
+    maps = [(title[:1].upper() + title[1:], mean, _cyclic(result) or _scale(mean, log))]
     if "posterior_variance" in result:
         sd = np.sqrt(thin(result.posterior_variance)[0])
         maps.append(("Posterior sd", sd, {"cmap": "magma", **_scale(sd, log, vmin=0)}))

@@ -8,20 +8,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, NullFormatter
 
+from gmrfscale.models.marginals import Marginal
 from gmrfscale.plot.panels import literal, panels
 
 _MOST_POINTS = 5000
 
 
 def draw(result: xr.Dataset) -> Figure:
-    """Draw the calibration and the scores by distance, then the second moments or the points."""
+    """Draw the calibration, the scores by class, and then the second moments or the points."""
     points = "point" in result.dims
-    figure, axes = panels(1 + (points or "spectrum" in result), 3)
+    rough = "roughness" in result.dims
+    figure, axes = panels(1 + rough + (points or "spectrum" in result), 3)
     _calibration(axes[0], result)
     _by_distance(axes[1], result)
     _coverage(axes[2], result)
-    if axes[3:]:
-        (_points if points else _moments)(axes[3:], result)
+    if rough:
+        _by_roughness(axes[3:6], result)
+    if rest := axes[3 + 3 * rough :]:
+        (_points if points else _moments)(rest, result)
     scored = "points" if points else "pixels"
     figure.suptitle(
         f"RMSE {float(result.rmse):.4g}, CRPS {float(result.crps):.4g}, 95% coverage "
@@ -68,8 +72,25 @@ def _by_distance(axes: Axes, result: xr.Dataset) -> None:
     axes.legend()
 
 
+def _by_roughness(axes: list[Axes], result: xr.Dataset) -> None:
+    fifths, coverage = result.roughness, result.coverage_by_roughness
+    axes[0].plot(fifths, result.interval_score_by_roughness, "o-")
+    axes[0].set(title="Interval score by roughness", ylim=(0, None))
+    axes[1].plot(fifths, result.rmse_by_roughness, "o-", label="found")
+    axes[1].plot(fifths, result.predicted_rmse_by_roughness, "s--", label="predicted")
+    axes[1].set(title="Error by roughness", ylabel="RMSE", ylim=(0, None))
+    axes[1].legend()
+    axes[2].axhline(0.95, color="0.6", linewidth=1)
+    axes[2].plot(fifths, coverage, "o-")
+    lowest = min(0.8, float(coverage.min()) - 0.02)
+    axes[2].set(title="Coverage of 95% intervals by roughness", ylim=(lowest, 1.005))
+    for each in axes:
+        each.set(xlabel="fifth, from the calmest to the roughest", xticks=fifths.values)
+
+
 def _points(axes: list[Axes], result: xr.Dataset) -> None:
-    z = ((result.observed - result.predicted) / result.sd).values
+    error = Marginal.of(result.attrs).difference(result.observed.values, result.predicted.values)
+    z = error / result.sd.values.clip(1e-300)
     shown = slice(None, None, -(-z.size // _MOST_POINTS))
     axes[0].axline((float(result.observed.mean()),) * 2, slope=1, color="0.6", linewidth=1)
     axes[0].plot(result.predicted[shown], result.observed[shown], "o", ms=3, alpha=0.6)

@@ -43,9 +43,9 @@ def solves(monkeypatch):
     """The windows that have been solved."""
     windows, solve = [], method.solve_window
 
-    def counted(data, model, window, support):
+    def counted(data, model, window, support, law):
         windows.append(window)
-        return solve(data, model, window, support)
+        return solve(data, model, window, support, law)
 
     monkeypatch.setattr(method, "solve_window", counted)
     return windows

@@ -131,6 +131,11 @@ SAMPLES = {
     "exposure": Sample(Either(raster(1 + ROWS % 3), "w"), {"likelihood": "poisson"}),
     "trials": Sample(400, {"likelihood": "binomial", "trials": 300}),
     "integrate": Sample(True),
+    "local": Sample(True, inert=either),
+    "limits": Sample((1, None), inert=either),
+    "quantiles": Sample((0.1, 0.9)),
+    "period": Sample(20),
+    "robust": Sample(True, inert=either),
     "max_distance": Sample(1),
     "shared_model": Sample(
         True,

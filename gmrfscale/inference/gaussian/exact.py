@@ -95,12 +95,13 @@ class Batch(NamedTuple):
     """Some draws that were solved for together.
 
     `read` gives (count, rows, cols) in the data's units; `discard` frees the scratch space. The
-    slices of a stack share one `discard`.
+    slices of a stack share one `discard`. `mean` is that of the Gaussian field, if it is known.
     """
 
     read: Reader
     count: int  # type: ignore[assignment]
     discard: Callable[[], None]
+    mean: Reader | None = None
 
 
 # A source of posterior draws. Given a model, it yields batches and fills in the slice's report.
@@ -133,7 +134,8 @@ class Drawing:
         for numbers in split(range(self.size), self.batch):
             draws = conditioning.draw((self.seed, data.number), numbers)
             solutions.append(draws.solution)
-            yield Batch(in_data_units(data, draws.read), len(numbers), draws.solution.discard)
+            read, mean = in_data_units(data, draws.read), with_poles(data, draws.posterior.mean)
+            yield Batch(read, len(numbers), draws.solution.discard, mean)
         conditioning.release()
         more = particulars(conditioning.posterior, self.prior)
         record |= report(model, solutions, size=self.size, seed=self.seed, **more)

@@ -18,13 +18,14 @@ from gmrfscale.errors import ConvergenceWarning, InputError
 from gmrfscale.fitting.stack_mean import StackMean, estimate_mean
 from gmrfscale.inference.halo.method import TileSolver
 from gmrfscale.inference.halo.tiles import Fields
-from gmrfscale.inference.halo.window import along_cut, as_fields, excerpt, seam_error
+from gmrfscale.inference.halo.window import along_cut, as_fields, seam_error
 from gmrfscale.inference.request import Request
 from gmrfscale.inference.stack.direct import may_be_small
 from gmrfscale.inference.stack.joint import joint_model
 from gmrfscale.inference.stack.posterior import StackPosterior
 from gmrfscale.inference.stack.system import StackSystem
 from gmrfscale.models.spacetime import SpaceTime
+from gmrfscale.observations.edited import excerpt
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.observations.stack import ObservedStack
 from gmrfscale.windows import Window

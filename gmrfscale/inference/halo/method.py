@@ -1,14 +1,16 @@
 """The halo method's sizes, its plan, and the task that solves one tile."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from gmrfscale.engine.plan import Plan
 from gmrfscale.errors import InputError
 from gmrfscale.fitting.prior import Prior
+from gmrfscale.inference.extended.choice import suited_law
 from gmrfscale.inference.halo.tiles import SEAM_ERROR, Fields, Overlap
 from gmrfscale.inference.halo.window import solve_window
 from gmrfscale.inference.report import report
@@ -85,6 +87,13 @@ class TileSolver:
             self.model, [], method="halo", halo=self.overlap.halo, noise=noise, log=int(data.log)
         )
 
+    def for_models(self, models: Sequence[GaussianModel]) -> Self:
+        """Return the solver with the map of the local scale, if any of these models has one."""
+        scaled = "posterior_variance" in self.fields and any(
+            suited_law(model, "pixels", self.prior.grid) for model in models
+        )
+        return replace(self, fields=(*self.fields, *["local_scale"] * scaled))
+
     def reads(self, index: Index) -> Window:
         """Return the window of observations that a tile needs."""
         margin = self.overlap.halo + int(self.max_distance or 0)
@@ -96,7 +105,8 @@ class TileSolver:
         return self.numbers
 
     def solve_window(self, slices: list[ObservedSlice], window: Window, support: Window) -> Fields:
-        return solve_window(*self.prior.apply(slices[0], self.model), window, support)
+        law = suited_law(self.model, "pixels", self.prior.grid)
+        return solve_window(*self.prior.apply(slices[0], self.model), window, support, law)
 
     def solve(self, index: Index, slices: list[ObservedSlice]) -> Fields:
         window, support = self.overlap.window(index), self.overlap.support(index)

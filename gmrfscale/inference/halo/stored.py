@@ -64,4 +64,5 @@ def estimates(solver: TileSolver, job: Job, slices: list[ObservedSlice]) -> list
 
 def estimate(solver: TileSolver, job: Job, data: ObservedSlice, model: GaussianModel) -> Estimate:
     """Solve the tiles of one slice under its model."""
-    return estimates(replace(solver, model=model, numbers=(data.number,)), job, [data])[0]
+    solver = replace(solver.for_models([model]), model=model, numbers=(data.number,))
+    return estimates(solver, job, [data])[0]

@@ -13,15 +13,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from gmrfscale.engine.job import Job
-from gmrfscale.engine.sources import ArraySource, Constant, Source
 from gmrfscale.fitting.mean import Mean
+from gmrfscale.inference.extended.scale import window_scale
 from gmrfscale.inference.gaussian.exact import moments
 from gmrfscale.inference.gaussian.problem import Problem
 from gmrfscale.inference.halo.tiles import SEAM_ERROR, Fields
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.geometry import Geometry
-from gmrfscale.observations.slices import ObservedSlice, summarise
+from gmrfscale.models.local_scale import LocalScale
+from gmrfscale.observations.edited import excerpt
+from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.cholesky import Dissection, Factor, SingularError
 from gmrfscale.solvers.system import WindowSystem
 from gmrfscale.windows import Window
@@ -65,19 +66,6 @@ def along_cut(window: Window, geometry: Geometry, depth: int) -> np.ndarray:
     return ~inner.mask(window) if min(inner.shape) > 0 else np.ones(window.shape, bool)
 
 
-def excerpt(data: ObservedSlice, window: Window) -> ObservedSlice:
-    """Return a window of a slice as a raster of its own. Values that no model takes are refused."""
-
-    def cut(source: Source) -> Source:
-        return source if isinstance(source, Constant) else ArraySource(source.read(window))
-
-    values, noise, domain = map(cut, (data.values, data.noise, data.domain))
-    part = replace(
-        data, geometry=data.geometry.cut(window), values=values, noise=noise, domain=domain
-    )
-    return replace(part, statistics=summarise(Job(), part))
-
-
 def as_fields(data: ObservedSlice, solved: np.ndarray, window: Window, support: Window) -> Fields:
     """Name a window's mean, variance and seam error on its `support`, in the data's units."""
     mean, variance, error = (Excerpt(plane, window).read for plane in solved)
@@ -88,9 +76,13 @@ def as_fields(data: ObservedSlice, solved: np.ndarray, window: Window, support: 
 
 
 def solve_window(
-    data: ObservedSlice, model: GaussianModel, window: Window, support: Window
+    data: ObservedSlice,
+    model: GaussianModel,
+    window: Window,
+    support: Window,
+    law: LocalScale | None,
 ) -> Fields:
-    """Return the posterior moments and the seam error on the `support` inside a window."""
+    """Return the posterior moments, the seam error and any local scale on a window's `support`."""
     data = replace(data, statistics=excerpt(data, window).statistics)
     values, precision, domain = data.read(window)
     solved = np.where(np.isinf(precision), [values, *np.zeros((2, *window.shape))], np.nan)
@@ -101,7 +93,13 @@ def solve_window(
         cut = along_cut(window, data.geometry, max(model.reach, model.margin))
         pixels, *found = _solve(problem, built[0], cut.ravel(), support.mask(window).ravel())
         solved.reshape(3, -1)[:, pixels] = found
-    return as_fields(data, solved, window, support)
+    rows, cols = support.within(window)
+    scale = np.ones(support.shape)
+    if law:
+        inner = Window(rows.start, rows.stop, cols.start, cols.stop)
+        scale = window_scale(law, law.reference[0], solved[0], precision, inner)
+        solved[1, rows, cols] *= scale**2
+    return as_fields(data, solved, window, support) | {"local_scale": scale[None]}
 
 
 def _solve(

@@ -154,6 +154,7 @@ class StackPosterior:
                         in_data_units(reader.data, partial(reader.draws, array, shift)),
                         len(draws),
                         discard,
+                        reader.posterior_mean,
                     )
                     for reader, array, shift in zip(readers, arrays, shifts, strict=True)
                 ]

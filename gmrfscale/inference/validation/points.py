@@ -1,4 +1,4 @@
-"""Cross-validation of points: leave-one-out from one factorisation, or spatial folds.
+"""Cross-validation of points: leave-one-out from one factorisation, or folds.
 
 With S the covariance of the observations y, and the mean's coefficients integrated out, the error
 in predicting y_i from the others is (S^-1 y)_i / (S^-1)_ii, with the variance 1 / (S^-1)_ii. For
@@ -21,17 +21,24 @@ from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Reader
 from gmrfscale.engine.store import Store
 from gmrfscale.errors import InputError
-from gmrfscale.inference.gaussian.exact import Drawing, particulars
+from gmrfscale.fitting.mean import Mean
+from gmrfscale.fitting.neighbours import Stations
+from gmrfscale.fitting.station_scale import held_out_features
+from gmrfscale.fitting.tracks import Tracks
+from gmrfscale.inference.extended.choice import Chooser
+from gmrfscale.inference.extended.estimator import Extended
+from gmrfscale.inference.gaussian.exact import Drawing, Exact, particulars
 from gmrfscale.inference.gaussian.laplace import Laplace, joined
 from gmrfscale.inference.gaussian.posterior import Conditioning, Posterior, pose
 from gmrfscale.inference.gaussian.problem import Problem
 from gmrfscale.inference.methods import NEWTON_SOLVES, start_solves
 from gmrfscale.inference.report import announce, report
 from gmrfscale.inference.request import Request
-from gmrfscale.inference.slices import Estimate, observation_counts, with_statistics
-from gmrfscale.inference.validation.tally import as_scores, count_scores, measurement_scores
+from gmrfscale.inference.slices import Estimate, Estimator, observation_counts, with_statistics
+from gmrfscale.inference.validation.tally import as_scores, count_scores, marginal_scores
 from gmrfscale.models.links import LOG
-from gmrfscale.observations.points import PlacedPoints
+from gmrfscale.models.marginals import Marginal
+from gmrfscale.observations.points import PlacedPoints, PointOperator
 from gmrfscale.observations.slices import ObservedSlice, Pixels
 from gmrfscale.solvers.system import Readings, WindowSystem, assemble, prior_precision
 from gmrfscale.tiled.cholesky import Solution
@@ -39,6 +46,7 @@ from gmrfscale.windows import Window, block_windows, split
 
 MAX_PROBES = 128
 _FEWEST_POINTS = 4
+_RANDOM_FOLDS, _TRACK_FOLDS, _ROUGH_NEIGHBOURS = 10, 5, 6
 
 
 class _Predicted(NamedTuple):
@@ -59,8 +67,12 @@ class _AtPoints(NamedTuple):
     fields: np.ndarray
 
 
-def score_points(request: Request, folds: int | None) -> tuple[xr.Dataset, dict[str, Any]]:
-    """Return the scores and their attributes. With no `folds`, each point is its own."""
+def score_points(request: Request, given: int | str | None) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Return the scores and their attributes, for a number of spatial folds or leave-one-out.
+
+    That is the default too, but for points on tracks, and for estimators that are not linear.
+    """
+    folds, wanted = None if given is None or isinstance(given, str) else given, request.extensions
     placed = cast(list[PlacedPoints], request.data.linear.operators[0])[0]
     _check_enough(placed.rows.placed, folds)
     probes = min(placed.rows.placed, MAX_PROBES)
@@ -74,22 +86,65 @@ def score_points(request: Request, folds: int | None) -> tuple[xr.Dataset, dict[
     inside = np.concatenate(job.map("inside", partial(_inside, data), block_windows(data.shape)))
     placed = replace(placed, points=placed.points[:, np.isin(placed.points[4], inside)])
     _check_enough(count := placed.points.shape[1], folds)
-    if folds:
-        fold = _spatial_folds(placed, folds, request.method.seed)
-        predicted, records = np.empty((4, count)), []
-        for number in range(folds):
-            scope, held = job.scope(f"fold-{number}"), fold == number
-            predicted[:, held], record = _hold_out(request, scope, tile, data, placed, held)
-            records.append(record)
-    else:
-        found, record = _leave_one_out(request, job, tile, data, placed, batch)
+    chooser, model, scored_on = Chooser.of(request, [data], tile), None, f"{folds} spatial folds"
+    fold = _spatial_folds(placed, folds, request.method.seed) if folds else None
+    if not folds:
+        model, scored_on = chooser.choose(job.scope("fit"), [data]), "leave-one-out"
+    if given is None:
+        stations = Stations.of(data, cast(PointOperator, data.operators[0]))
+        if tracks := Tracks.of(stations):
+            fold = _sections(placed, tracks.spacing, request.method.seed)
+            scored_on = "sections of the tracks"
+        elif wanted.limits or wanted.period or wanted.robust:
+            fold = np.random.default_rng(request.method.seed).permutation(count) % _RANDOM_FOLDS
+            scored_on = "random tenths"
+    if fold is None:
+        found, record = _leave_one_out(request, job, tile, data, placed, batch, model)
+        found = _with_scale(chooser, data, placed, model, found)
         fold, predicted, records = np.arange(count), np.array(found), [record]
+    else:
+        predicted, records = np.empty((4, count)), []
+        for number in np.unique(fold).tolist():
+            scope, held = job.scope(f"fold-{number}"), fold == number
+            predicted[:, held], record = _hold_out(request, scope, tile, data, placed, held, model)
+            records.append(record)
+        records = records if folds else records[:1]
     tallies = observation_counts(data, records[0]["warnings"])
     records[0]["warnings"] = tallies.pop("warnings")
     estimates: list[Estimate | None] = [Estimate({}, record) for record in records]
     attrs = announce(request.verb, estimates, fitted=request.prior.model is None, part="fold")
     attrs |= {name: value for name, value in tallies.items() if name.startswith("points")}
-    return _scores(request, placed, _Predicted(*predicted), fold), attrs | {"tile": tile}
+    scores = _scores(request, chooser.marginal, placed, _Predicted(*predicted), fold)
+    return scores, attrs | {"tile": tile, "scored_on": scored_on}
+
+
+def _sections(placed: PlacedPoints, spacing: float, seed: int) -> np.ndarray:
+    """Return folds of squares that are as wide as the tracks are apart, and that do not touch."""
+    rows, cols = (placed.points[:2] / spacing + np.random.default_rng(seed).random((2, 1))) // 1
+    return ((2 * rows + cols) % _TRACK_FOLDS).astype(int)
+
+
+def _with_scale(
+    chooser: Chooser, data: ObservedSlice, placed: PlacedPoints, model: Any, found: _Predicted
+) -> _Predicted:
+    """Give each point's variance a local scale that has not seen the point."""
+    if not (law := chooser.law(model, "points")):
+        return found
+    applied, working = chooser.prior.apply(data, model)[0], chooser.for_points(data, model)
+    stations = Stations.of(applied, cast(PointOperator, applied.operators[0]))
+    assert working
+    scale = law.scale(held_out_features(law, stations, working, applied.geometry)[0])
+    return found._replace(variance=found.variance * scale[np.argsort(stations.points[4])] ** 2)
+
+
+def _roughness(placed: PlacedPoints, marginal: Marginal) -> np.ndarray:
+    """Return the squared slope among each point's neighbours, without its own value."""
+    places, values = _places(placed), placed.points[2]
+    apart, near = KDTree(places).query(
+        places, range(2, min(_ROUGH_NEIGHBOURS + 2, len(places) + 1))
+    )
+    spread = marginal.difference(values[near], values[near[:, :1]]).var(axis=1)
+    return spread / (np.square(apart).mean(axis=1) + 1)
 
 
 def _check_enough(count: int, folds: int | None) -> None:
@@ -106,7 +161,11 @@ def _inside(data: ObservedSlice, window: Window) -> np.ndarray:
 
 
 def _scores(
-    request: Request, placed: PlacedPoints, predicted: _Predicted, fold: np.ndarray
+    request: Request,
+    marginal: Marginal,
+    placed: PlacedPoints,
+    predicted: _Predicted,
+    fold: np.ndarray,
 ) -> xr.Dataset:
     table, numbers, log = placed.table, placed.points[4].astype(int), request.data.log
     truth, moments = table.values[numbers], (predicted.mean, predicted.variance)
@@ -114,24 +173,23 @@ def _scores(
         likelihood, key = request.likelihood.likelihood, (request.method.seed,)
         found = count_scores(likelihood, truth, placed.points[3], moments, key)
     else:
-        moments = LOG.moments(*moments) if log else moments
-        found = measurement_scores(truth, *moments, predicted.noise, log=log)
+        moments = LOG.moments(*moments) if log and not marginal.limits else moments
+        found = marginal_scores(marginal, truth, *moments, predicted.noise)
     each = {"x": table.x[numbers], "y": table.y[numbers], "fold": fold, "observed": truth}
     each |= {"predicted": found.mean, "sd": np.sqrt(found.terms[6])}
-    scores = as_scores(found.by_distance(predicted.distance))
+    scores = as_scores(found.totals(predicted.distance, _roughness(placed, marginal)))
     scores = scores.assign({name: ("point", values) for name, values in each.items()})
     return scores.assign_coords(point=np.asarray(table.labels)[numbers])
 
 
 def _condition(
-    request: Request, job: Job, tile: int, data: ObservedSlice, *, variance: bool
+    request: Request, job: Job, tile: int, data: ObservedSlice, model: Any
 ) -> tuple[Conditioning, Any]:
     """Return the Gaussian posterior, and a function from further solutions to its report."""
     prior, more = request.prior, None
-    model = prior.choose(job.scope("fit"), [data])
     if request.likelihood:
         data, more = Laplace(prior, tile).approximate(job, data, model)
-    conditioning = Conditioning(job, pose(*prior.apply(data, model)), tile, variance=variance)
+    conditioning = Conditioning(job, pose(*prior.apply(data, model)), tile, variance=False)
     posterior = conditioning.posterior
 
     def reporting(solutions: list[Solution]) -> dict[str, Any]:
@@ -168,29 +226,55 @@ def _hold_out(
     data: ObservedSlice,
     placed: PlacedPoints,
     held: np.ndarray,
+    model: Any,
 ) -> tuple[_Predicted, dict[str, Any]]:
-    """Predict the `held` points from the others, as `grid` and `predict` would."""
+    """Predict the `held` points from the others, as `grid` and `predict` would.
+
+    Without a `model`, one is fitted to those others.
+    """
     kept = replace(placed, points=placed.points[:, ~held]).stage(job, "kept")
     (rest,) = with_statistics(job, [replace(data, operators=(kept,))], tile)
-    conditioning, reporting = _condition(request, job, tile, rest, variance=True)
-    posterior, record = conditioning.posterior, reporting([])
-    conditioning.release()
-    every = replace(posterior.problem, data=data)
-    mean, variance = _at_points(job, every, partial(_moments, posterior)).fields[:, held]
-    posterior.solution.discard()
+    chooser, prior = Chooser.of(request, [data], tile), request.prior
+    single = Laplace(prior, tile) if request.likelihood else Exact(prior, tile, True)
+    estimator = Estimator(prior.choose, single.solve)
+    if not request.extensions.plain:
+        estimator = Extended.of(chooser, request.method, estimator).alone(estimator)
+    model = model or estimator.choose(job.scope("fit"), [rest])
+    fields, record = estimator.solve(job.scope("solve"), rest, model)
+    marginal = Marginal.of(record)
+    every = Problem(*(applied := prior.apply(data, model)), Mean.of(*applied))
+    centre, spread = (fields[f"{marginal.field}_{name}"].read for name in ("mean", "variance"))
+    *mean, variance = _at_points(job, every, partial(_moments, marginal, centre, spread)).fields[
+        :, held
+    ]
+    if marginal.period:
+        mean = [np.arctan2(*mean) * marginal.period / (2 * np.pi)]
+    job.discard("solve")
     noise = placed.points[3, held] ** 2 + (record["noise"] ** 2 if placed.fit_noise else 0)
     places = _places(placed)
-    return _Predicted(mean, variance, noise, KDTree(places[~held]).query(places[held])[0]), record
+    return _Predicted(
+        mean[0], variance, noise, KDTree(places[~held]).query(places[held])[0]
+    ), record
 
 
-def _moments(posterior: Posterior, window: Window) -> np.ndarray:
-    return np.array([posterior.mean(window), posterior.variance(window)])
+def _moments(marginal: Marginal, mean: Reader, variance: Reader, window: Window) -> np.ndarray:
+    """Return planes that can be interpolated: the latent moments, or an angle's sine and cosine."""
+    centre, spread = marginal.latent(mean(window), variance(window))
+    if not marginal.period:
+        return np.array([centre, spread])
+    return np.array([*(f(2 * np.pi / marginal.period * centre) for f in (np.sin, np.cos)), spread])
 
 
 def _leave_one_out(
-    request: Request, job: Job, tile: int, data: ObservedSlice, placed: PlacedPoints, batch: int
+    request: Request,
+    job: Job,
+    tile: int,
+    data: ObservedSlice,
+    placed: PlacedPoints,
+    batch: int,
+    model: Any,
 ) -> tuple[_Predicted, dict[str, Any]]:
-    conditioning, reporting = _condition(request, job, tile, data, variance=False)
+    conditioning, reporting = _condition(request, job, tile, data, model)
     posterior, places = conditioning.posterior, _places(placed)
     problem = posterior.problem
     numbers, values, precision, fields = _at_points(job, problem, partial(_fitted, posterior))

@@ -1,7 +1,6 @@
-"""Scores of predictive distributions, summed by distance from the observations."""
+"""Scores of predictive distributions, summed by distance from the data and by roughness."""
 
 from dataclasses import dataclass
-from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +10,10 @@ from scipy.special import ndtr, ndtri
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Reader, Source
 from gmrfscale.errors import InputError
+from gmrfscale.fitting.roughness import true_roughness
 from gmrfscale.models.likelihoods import CountLikelihood
 from gmrfscale.models.links import log_moments
+from gmrfscale.models.marginals import Marginal
 from gmrfscale.observations.counts import Counts
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.scores import HALF_WIDTH, crps, interval_score, standardised
@@ -22,7 +23,9 @@ from gmrfscale.windows import Window, block_windows, split
 DISTANCES = np.array([0, 1, 2, 4, 8, 16, 32, 64, 128, np.inf])
 LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 SUMS = ("pixels", "mae", "rmse", "crps", "interval_score", "coverage", "predicted_rmse")
-_HALO = 128
+FIFTHS = np.arange(1, 6)
+_HALO, _ROUGHNESS_HALO, _CLASSES_AN_OCTAVE = 128, 33, 32
+_CRPS_LEVELS = (np.arange(48) + 0.5) / 48
 _ENSEMBLE, _COUNTS_AT_ONCE = 200, 2048
 
 
@@ -35,9 +38,28 @@ class Scored(NamedTuple):
 
     def by_distance(self, distances: np.ndarray) -> np.ndarray:
         """Return the sums of the terms, then the numbers inside each of `LEVELS`, by distance."""
-        classes = np.searchsorted(DISTANCES, distances)
+        return self._sums(np.searchsorted(DISTANCES, distances), DISTANCES.size)
+
+    def totals(self, distances: np.ndarray, roughness: np.ndarray) -> dict[str, np.ndarray]:
+        """Return those sums, and the same in narrow `classes` of the logarithm of the roughness."""
+        steps = np.floor(_CLASSES_AN_OCTAVE * np.log2(np.nan_to_num(roughness).clip(1e-300)))
+        classes, own = np.unique(steps, return_inverse=True)
+        by_roughness = self._sums(own, classes.size)
+        return {"distance": self.by_distance(distances), "classes": classes, "rough": by_roughness}
+
+    def _sums(self, classes: np.ndarray, count: int) -> np.ndarray:
         rows = *self.terms, *(np.abs(self.z) <= ndtri((1 + LEVELS[:, None]) / 2))
-        return np.array([np.bincount(classes, row, DISTANCES.size) for row in rows])
+        return np.array([np.bincount(classes, row, count) for row in rows], float)
+
+
+def _joined(one: dict[str, Any] | None, other: dict[str, Any] | None) -> dict[str, Any] | None:
+    if one is None or other is None:
+        return one or other
+    classes = np.union1d(one["classes"], other["classes"])
+    rough = np.zeros((len(one["rough"]), classes.size))
+    for part in (one, other):
+        rough[:, np.searchsorted(classes, part["classes"])] += part["rough"]
+    return {"distance": one["distance"] + other["distance"], "classes": classes, "rough": rough}
 
 
 def pixel_scores(
@@ -74,6 +96,38 @@ def measurement_scores(
     else:
         variance = variance + noise
     return Scored(*pixel_scores(truth, mean, variance.clip(0), log=log), mean)
+
+
+def marginal_scores(
+    marginal: Marginal, truth: np.ndarray, mean: np.ndarray, variance: np.ndarray, noise: np.ndarray
+) -> Scored:
+    """Score measurements, given the moments of the marginal's `field` and their errors' variance.
+
+    Angles and censored values are scored by their quantiles. A value on a limit is inside every
+    interval that reaches the limit, so such intervals cover more than their level.
+    """
+    if not (marginal.limits or marginal.period):
+        return measurement_scores(truth, mean, variance, noise, log=marginal.log)
+    latent = mean, variance + noise
+    mean, variance = marginal.link.moments(*latent) if marginal.link else latent
+    # A value that was stored in single precision may lie just off its limit.
+    for end in filter(np.isfinite, marginal.limits or ()):
+        truth = np.where(np.isclose(truth, end, rtol=1e-6, atol=0), end, truth)
+    error = marginal.difference(truth, mean)
+
+    def quantile(level: float) -> np.ndarray:
+        if marginal.period:
+            return marginal.offset(variance, level)
+        return marginal.quantile(*latent, level) - mean
+
+    ranked = sum((error - (q := quantile(p))) * (p - (error < q)) for p in _CRPS_LEVELS)
+    z = np.full(error.size, np.inf)
+    for level in LEVELS[::-1]:
+        low, high = quantile((1 - level) / 2), quantile((1 + level) / 2)
+        z[(low <= error) & (error <= high)] = ndtri((1 + level) / 2) - 1e-9
+    interval = interval_score(error, quantile(0.025), quantile(0.975))
+    terms = np.ones(z.size), abs(error), error**2, 2 * ranked / _CRPS_LEVELS.size, interval
+    return Scored(np.array([*terms, z <= HALF_WIDTH, variance]), z, marginal.wrapped(mean))
 
 
 def count_scores(
@@ -123,7 +177,7 @@ def averages(sums: np.ndarray) -> dict[str, np.ndarray]:
     with np.errstate(invalid="ignore"):
         means = dict(zip((*SUMS, "brier"), sums / sums[0], strict=False))
     roots = {name: np.sqrt(means[name]) for name in ("rmse", "predicted_rmse")}
-    return means | roots | {"pixels": sums[0].astype(int)}
+    return means | roots | {"pixels": np.rint(sums[0]).astype(int)}
 
 
 @dataclass(frozen=True)
@@ -131,7 +185,7 @@ class Comparison:
     """A prediction from `data`, and the `truth` of its gaps.
 
     With `noisy`, the truth has the slice's noise. With `everywhere`, noisy pixels count too.
-    For counts, `mean` and `variance` are those of the latent field.
+    `mean` and `variance` are those of the `marginal`'s field.
     """
 
     data: ObservedSlice
@@ -141,10 +195,22 @@ class Comparison:
     noisy: bool
     everywhere: bool
     seed: int
+    marginal: Marginal
 
 
-def tally(task: tuple[Comparison, Window]) -> np.ndarray:
-    """Return a window's `Scored.by_distance`."""
+def _roughness(comparison: Comparison, window: Window) -> np.ndarray:
+    """Return the roughness of the truth, or of the observations where there is no truth."""
+    data, period = comparison.data, comparison.marginal.period
+    around = window.grow(_ROUGHNESS_HALO, data.shape, data.wrap)
+    truth = comparison.truth.read(around).astype(float)
+    truth = np.where(np.isnan(truth), data.values.read(around), truth)
+    truth = np.where(data.domain.read(around), truth, np.nan)
+    parts = [f(2 * np.pi / period * truth) for f in (np.sin, np.cos)] if period else [truth]
+    return np.sum([true_roughness(part) for part in parts], axis=0)[window.within(around)]
+
+
+def tally(task: tuple[Comparison, Window]) -> dict[str, np.ndarray] | None:
+    """Return a window's `Scored.totals`, if it has anything to score."""
     comparison, window = task
     data, truth = comparison.data, comparison.truth.read(window).astype(float)
     _, precision, domain = data.read(window)
@@ -162,17 +228,19 @@ def tally(task: tuple[Comparison, Window]) -> np.ndarray:
         noise = np.square(data.noise.read(window), dtype=float) * comparison.noisy
         scored &= np.isfinite(noise) | (not comparison.noisy)
         if not scored.any():
-            return np.zeros((len(SUMS) + LEVELS.size, DISTANCES.size))
+            return None
         moments = comparison.mean(window)[scored], comparison.variance(window)[scored]
         noise = np.nan_to_num(noise[scored])
-        found = measurement_scores(truth[scored], *moments, noise, log=data.log)
-    return found.by_distance(data.distances(window, _HALO)[scored])
+        found = marginal_scores(comparison.marginal, truth[scored], *moments, noise)
+    return found.totals(
+        data.distances(window, _HALO)[scored], _roughness(comparison, window)[scored]
+    )
 
 
 def total_scores(job: Job, comparisons: list[Comparison]) -> xr.Dataset:
     tasks = [(each, window) for each in comparisons for window in block_windows(each.data.shape)]
-    totals = job.fold("scores", tally, tasks, add)
-    if not totals[0].any():
+    totals = job.fold("scores", tally, tasks, _joined)
+    if not (totals and totals["classes"].size):
         raise InputError(
             "There are too few observed pixels to hide any. Give a reference raster."
             if comparisons[0].noisy
@@ -182,14 +250,24 @@ def total_scores(job: Job, comparisons: list[Comparison]) -> xr.Dataset:
     return as_scores(totals)
 
 
-def as_scores(totals: np.ndarray) -> xr.Dataset:
-    """Turn sums of `Scored.by_distance` into the scores."""
-    sums, inside = np.split(totals, [-LEVELS.size])
+def _by_fifth(classes: np.ndarray) -> np.ndarray:
+    """Merge sums by narrow class into fifths. A class on a boundary is shared out."""
+    running = np.pad(classes.cumsum(axis=1), ((0, 0), (1, 0)))
+    ends = np.linspace(0, running[0, -1], FIFTHS.size + 1).round()
+    return np.diff([np.interp(ends, running[0], row) for row in running], axis=1)
+
+
+def as_scores(totals: dict[str, np.ndarray]) -> xr.Dataset:
+    """Turn the sum of `Scored.totals` into the scores."""
+    sums, inside = np.split(totals["distance"], [-LEVELS.size])
     held = sums[0] > 0
     variables: dict[str, Any] = averages(sums.sum(axis=1))
     for name, values in averages(sums[:, held]).items():
         variables[f"{name}_by_distance"] = "distance", values
+    for name, values in averages(_by_fifth(totals["rough"][: len(sums)])).items():
+        variables[f"{name}_by_roughness"] = "roughness", values
     variables["calibration"] = "level", inside.sum(axis=1) / sums[0].sum()
     about = {"long_name": "upper end of the class of distance from data", "units": "pixels"}
     coords = {"distance": ("distance", DISTANCES[held], about), "level": LEVELS}
-    return xr.Dataset(variables, coords)
+    about = {"long_name": "fifth of what is scored, from the calmest to the roughest"}
+    return xr.Dataset(variables, coords | {"roughness": ("roughness", FIFTHS, about)})

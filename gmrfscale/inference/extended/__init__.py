@@ -1,0 +1,1 @@
+"""Estimators that are made of Gaussian solves: a local scale, limits, angles and outliers."""
