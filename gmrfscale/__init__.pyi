@@ -9,6 +9,7 @@ from .models.gaussian import Matern, TwoScale
 from .models.intrinsic import Intrinsic
 from .models.labels import GUM, Potts
 from .models.spacetime import SpaceTime
+from .models.stations import StationModel
 from .models.stencil import Stencil
 from .observations.given import Averages, Constraint, Points
 from .operations.exceedance import exceedance
@@ -42,6 +43,7 @@ __all__ = [  # noqa: RUF022  (the order of the manual)
     "Matern",
     "TwoScale",
     "SpaceTime",
+    "StationModel",
     "Intrinsic",
     "Stencil",
     "GemanMcClure",

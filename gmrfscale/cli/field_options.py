@@ -29,7 +29,7 @@ _MEAN_OPTIONS = (
         "--covariates",
         multiple=True,
         metavar="FILE",
-        help="A raster on which the mean depends. Can be repeated.",
+        help="A raster, or with --time a column, on which the mean depends. Can be repeated.",
     ),
     click.option("--log", is_flag=True, default=None, help="Model the values' logarithm."),
     click.option(
@@ -80,7 +80,13 @@ _TEMPLATE_OPTIONS = (
         "--bounds", type=float, nargs=4, metavar="W S E N", help="Default: their extent and 5%."
     ),
 )
-_ABOUT_POINTS = ("value", "x", "y", "crs", "interpolation")
+_TIME_OPTIONS = (
+    click.option("--time", metavar="COLUMN", help="The points' dates, for a map of each."),
+    click.option(
+        "--stations", metavar="FILE", help="Their names and places, if the record has only names."
+    ),
+)
+_ABOUT_POINTS = ("value", "x", "y", "crs", "interpolation", "time", "stations")
 _CONSTRAINT = click.option(
     "--constraint",
     multiple=True,
@@ -91,6 +97,7 @@ _CONSTRAINT = click.option(
 _OBSERVATION_OPTIONS = (
     click.option("--points", metavar="FILE", help="Stations that measure the same field."),
     *_POINT_OPTIONS,
+    *_TIME_OPTIONS,
     click.option(
         "--points-noise", metavar="SD", help="A number, a column, or 'fit'. Default: fit."
     ),
@@ -124,7 +131,8 @@ field_options = together(*_OPTIONS)
 data_options = together(*_OPTIONS[1:-1])
 observation_options = together(*_OBSERVATION_OPTIONS)
 station_options = together(*_POINT_OPTIONS, *_TEMPLATE_OPTIONS)
-grid_options = together(station_options, _MODEL, *_MEAN_OPTIONS, _CONSTRAINT)
+time_options = together(*_TIME_OPTIONS)
+grid_options = together(station_options, time_options, _MODEL, *_MEAN_OPTIONS, _CONSTRAINT)
 
 
 times_option = click.option(
@@ -168,7 +176,7 @@ def constraints(given: tuple[tuple[str, str, float, float], ...]) -> list[Any]:
 
 def _settings(options: dict[str, Any], owner: str, names: tuple[str, ...]) -> dict[str, Any]:
     """Take the options that describe the file of another, and refuse them without it."""
-    given = {name: value for name in names if (value := options.pop(name)) is not None}
+    given = {name: value for name in names if (value := options.pop(name, None)) is not None}
     if given and options[owner] is None:
         raise InputError(f"--{next(iter(given)).replace('_', '-')} needs --{owner} FILE.")
     for name in [name for name in given if name.startswith(f"{owner}_")]:
@@ -178,7 +186,8 @@ def _settings(options: dict[str, Any], owner: str, names: tuple[str, ...]) -> di
 
 def _names_points(options: dict[str, Any]) -> bool:
     """Whether ``--value`` is a column of INPUT, and not of ``--points``."""
-    return "like" in options and options["value"] is not None and not options.get("points")
+    named = "like" in options and (options["value"] is not None or options.get("stations"))
+    return bool(named) and not options.get("points")
 
 
 def open_data(run: Run, options: dict[str, Any]) -> Any:
@@ -290,6 +299,8 @@ def summary_lines(attrs: dict[str, Any]) -> list[str]:
         lines.append(
             f"Variances: exact given the other slices, plus a part from {attrs['size']} draws"
         )
+    if "stations" in attrs:
+        lines.append(f"Stations: {attrs['stations']:,}")
     if "likelihood" in attrs:
         lines.append(f"Likelihood: {attrs['likelihood']}; Newton steps: {attrs['iterations']}")
     elif "limits" in attrs:

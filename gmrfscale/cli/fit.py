@@ -12,6 +12,7 @@ from gmrfscale.cli.field_options import (
     keywords,
     open_data,
     station_options,
+    time_options,
 )
 from gmrfscale.cli.options import job_command
 from gmrfscale.cli.run import Outcome, Run
@@ -43,6 +44,7 @@ _FAMILIES = ["matern", "two-scale", "matern3", "intrinsic1", "intrinsic2"]
 @data_options
 @count_options
 @station_options
+@time_options
 def command(run: Run, **options: Any) -> Outcome:
     """Fit a model to a raster or to points, and write it as JSON."""
     raster, options = open_data(run, options), keywords(options)

@@ -11,6 +11,7 @@ from gmrfscale.cli.field_options import (
     keywords,
     quantiles_option,
     summary_lines,
+    times_option,
 )
 from gmrfscale.cli.options import OutputFile, job_command
 from gmrfscale.cli.run import Outcome, Run
@@ -25,10 +26,12 @@ _RASTERS = (".tif", ".tiff", ".vrt", ".jp2", ".nc", ".nc4", ".zarr", ".img", ".a
     reads_raster=False,
     example="gmrfscale grid stations.csv rain.tif --value rain --resolution 1000\n"
     "gmrfscale grid stations.csv t.nc --value t --like dem.tif --covariates dem.tif\n"
+    "gmrfscale grid records.csv months.nc --value t --time date --resolution 1\n"
     "gmrfscale grid coarse.tif fine.tif --resolution 30",
 )
 @click.option("--noise", metavar="SD", help="A number, a column, or 'fit'. Default: fit.")
 @grid_options
+@times_option
 @count_options
 @quantiles_option
 @click.option("--integrate", is_flag=True, help="Average over the uncertain parameters.")
@@ -49,11 +52,16 @@ def command(run: Run, at: str | None, predictions: str | None, **options: Any) -
     if Location.of(source).suffix in _RASTERS:
         source = Averages(run.open(), noise=options.pop("noise", 0))
     result = gs.grid(source, tile=run.tile, **options)
-    files = {predictions: gs.predict(result, sites).rename_axis("row")} if sites else {}
+    files: Any = (
+        {predictions: gs.predict(result, at, **sites).rename_axis("row")}
+        if at and predictions
+        else {}
+    )
     return Outcome(result, _summary(result), files)
 
 
 def _sites(at: str | None, predictions: str | None, options: dict[str, Any]) -> Any:
+    """Check the places before any work, and return the keywords that read them."""
     from gmrfscale.io.tables import read_points
     from gmrfscale.io.write_table import check_table_output
 
@@ -62,7 +70,9 @@ def _sites(at: str | None, predictions: str | None, options: dict[str, Any]) -> 
     if at is None or predictions is None or not options["variance"]:
         raise InputError("--at FILE and --predictions FILE go together, and need the variance.")
     check_table_output(predictions, overwrite=True)
-    return read_points(at, value=None, x=options["x"], y=options["y"], crs=options["crs"])
+    about = {name: options[name] for name in ("x", "y", "crs", "time")}
+    read_points(at, value=None, **about)
+    return about
 
 
 def _summary(result: Any) -> list[str]:

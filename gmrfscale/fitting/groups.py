@@ -13,10 +13,11 @@ from functools import cached_property, lru_cache, partial
 from typing import Any, cast
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from gmrfscale.engine.sources import Source
 from gmrfscale.models.gaussian import ProductModel
+from gmrfscale.models.spectral import continuous_shape
 from gmrfscale.models.surface import RelativeCells
 from gmrfscale.observations.averages import AverageOperator
 from gmrfscale.observations.blur import BlurOperator
@@ -108,14 +109,7 @@ class GroupLikelihood(ABC):
 
 def continuous_covariance(model: ProductModel, distance: np.ndarray) -> np.ndarray:
     """Return the covariance of the continuous field that has the model's long waves."""
-    fast, slow = math.sqrt(model.shifts[0]), math.sqrt(model.shifts[1])
-    if len(model.shifts) == 3:
-        shape = distance**2 * special.kv(2, fast * distance) / (8 * fast**2)
-    elif abs(fast - slow) < 1e-4 * fast:
-        shape = distance * special.k1(fast * distance) / (2 * fast)
-    else:
-        shape = (special.k0(slow * distance) - special.k0(fast * distance)) / (fast**2 - slow**2)
-    return shape / (2 * math.pi * model.scale)
+    return continuous_shape(model.shifts, distance) / (2 * math.pi * model.scale)
 
 
 class Scattered(GroupLikelihood):

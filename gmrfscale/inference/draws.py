@@ -52,7 +52,7 @@ def _of_stack(
     method: Method, summary: Summary, job: Job, posterior: StackPosterior
 ) -> list[Estimate]:
     batches = posterior.batches(method.size or 0, method.seed)
-    return summary(DrawStream(job, posterior.system.stack.geometry.shape, batches))
+    return summary(DrawStream(job, posterior.shape, batches))
 
 
 def keep_draws(draws: DrawStream) -> list[Estimate]:

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
 
+import xarray as xr
+
 from gmrfscale.engine.job import Job, start_job
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.planning import choose_plan
@@ -33,6 +35,7 @@ from gmrfscale.inference.stack.joint import (
     joint_plan,
 )
 from gmrfscale.inference.stack.posterior import direct_tile
+from gmrfscale.inference.stations.estimate import estimate_stations, fit_stations, station_plan
 from gmrfscale.models.base import load_model
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.observations.axes import StackAxes
@@ -57,6 +60,10 @@ class Planned(NamedTuple):
         """Estimate the request's slices, or these in their place."""
         request, job, tile = self.request, self.job, self.slice_tile
         slices = with_statistics(job, slices or request.stage(job), tile)
+        if request.stations:
+            return Answer(
+                request, job, tile, *estimate_stations(job, request, slices[0], estimator, tile)
+            )
         warn_of_short_range(request, slices)
         chooser = Chooser.of(request, slices, tile)
         extended, axes = Extended.of(chooser, request.method, estimator), request.stack
@@ -85,6 +92,7 @@ class Answer(NamedTuple):
     tile: int
     slices: list[ObservedSlice]
     estimates: list[Estimate | None]
+    stations: xr.Dataset | None = None
 
 
 def start(
@@ -121,6 +129,8 @@ def start_solves(request: Request, solves: int = 1, draws: int = 0, fits: int = 
 
 
 def _start_stack(request: Request, draws: int) -> Planned:
+    if request.stations:
+        return start(request, partial(station_plan, request, draws), DEFAULT_TILE, fits=0)
     slices = cast(StackAxes, request.stack).given.size
     default = default_joint_tile(request.data.geometry.shape, slices)
     return start(request, partial(joint_plan, request, slices, draws), default)
@@ -138,7 +148,7 @@ def plan_moments(request: Request) -> tuple[Planned, Estimator]:
     if method.method:
         planned, gibbs = _start_gibbs(request)
         return planned, Estimator(prior.choose, gibbs.solve)
-    if request.stack:
+    if request.stack or request.stations:
         planned = _start_stack(request, 0)
         alone = Exact(prior, planned.slice_tile, method.variance)
         return planned, Estimator(prior.choose, alone.solve, partial(joint_moments, method))
@@ -164,7 +174,7 @@ def plan_draws(request: Request) -> tuple[Planned, Callable[[Summary], Estimator
         planned, gibbs = _start_gibbs(request)
         return planned, partial(summarising, prior.choose, gibbs.batches, method)
     plain = Drawing(prior, 0, method.size or 0, method.seed)
-    if request.stack:
+    if request.stack or request.stations:
         planned = _start_stack(request, plain.size)
     else:
         planned = start_solves(request, 1 + -(-plain.size // plain.batch), plain.batch)
@@ -182,7 +192,7 @@ def plan_draws(request: Request) -> tuple[Planned, Callable[[Summary], Estimator
 def fitted_model(request: Request) -> GaussianModel:
     """Fit one model to all slices. For a single slice, also solve for the mean's coefficients."""
     data, prior = request.data, request.prior
-    if data.count == 1 and (data.covariate_names or prior.settings.trend):
+    if data.count == 1 and (data.covariate_names or prior.settings.trend) and not request.stations:
         planned, estimator = plan_moments(request)
         found = cast(Estimate, planned.run(estimator).estimates[0]).report
         model = cast(GaussianModel, load_model(found["model"]))
@@ -195,6 +205,8 @@ def fitted_model(request: Request) -> GaussianModel:
         request, lambda t: Plan(t, blocks, 1, 0, tasks, task_bytes, scratch), BLOCK
     )
     slices = with_statistics(job, request.stage(job), tile)
+    if request.stations:
+        return fit_stations(job, request, slices[0])
     axes, chooser = request.stack, Chooser.of(request, slices, tile)
     joint = axes and chooser.choose_joint(job, axes, axes.arrange(slices)[0])
     return joint or chooser.choose(job.scope("shared"), not_empty(slices))

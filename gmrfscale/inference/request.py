@@ -7,10 +7,12 @@ from gmrfscale.engine.job import Job
 from gmrfscale.fitting.prior import Prior
 from gmrfscale.io.raster import Raster
 from gmrfscale.models.edges import GemanMcClure
+from gmrfscale.models.gaussian import TwoScale
 from gmrfscale.models.marginals import Limits
 from gmrfscale.observations.axes import StackAxes
 from gmrfscale.observations.counts import CountModel
 from gmrfscale.observations.inputs import Observations
+from gmrfscale.observations.series import StationSeries
 from gmrfscale.observations.slices import ObservedSlice
 
 # The plan comes before the fit, which may choose a third-order model for pixels but not for points.
@@ -55,11 +57,21 @@ class Extensions:
 
 
 @dataclass(frozen=True)
+class Stations:
+    """Stations over time. `model` is a `StationModel` or the field of their anomalies alone."""
+
+    series: StationSeries
+    model: TwoScale | None
+    noise: float | None
+
+
+@dataclass(frozen=True)
 class Request:
     """What a verb is asked to compute.
 
     `likelihood` is None for Gaussian errors. With `edges`, `prior` only stands in for them.
-    With `stack`, one model covers all the slices.
+    With `stack`, one model covers all the slices. With `stations`, `data` is one slice that holds
+    their places.
     """
 
     verb: str
@@ -70,11 +82,13 @@ class Request:
     method: Method
     stack: StackAxes | None = None
     extensions: Extensions = Extensions()
+    stations: Stations | None = None
 
     @property
     def layout(self) -> Raster:
         """The raster whose slices and coordinates the result has."""
-        return self.stack.layout if self.stack else self.data.raster
+        axes = self.stations.series.axes if self.stations else self.stack
+        return axes.layout if axes else self.data.raster
 
     @property
     def reach(self) -> int:

@@ -1,6 +1,6 @@
 """Reading tables of points, and placing them on a grid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -43,7 +43,8 @@ class PointTable:
     times: np.ndarray | None = None
 
 
-def _load(source: Any, wanted: Wanted) -> Sheet | pd.DataFrame:
+def load_table(source: Any, wanted: Callable[[Sequence[Any]], list[int]]) -> Sheet | pd.DataFrame:
+    """Return a whole table, or from text the columns that are `wanted` of its header."""
     if isinstance(source, pd.DataFrame):
         return source
     if not is_path(source):
@@ -119,7 +120,7 @@ def _check_degrees(x: np.ndarray, y: np.ndarray) -> None:
 
 
 def _sheet(source: Any, wanted: Wanted, crs: CRS | None) -> tuple[Sheet, CRS | None]:
-    table = _load(source, wanted)
+    table = load_table(source, wanted)
     if isinstance(table, Sheet):
         return table, crs
     plain = pd.DataFrame(table)

@@ -18,6 +18,7 @@ _MODULES = {
     "Matern": "gaussian",
     "TwoScale": "gaussian",
     "SpaceTime": "spacetime",
+    "StationModel": "stations",
     "SliceCovariance": "slice_covariance",
     "Intrinsic": "intrinsic",
     "Stencil": "stencil",

@@ -162,7 +162,8 @@ class SliceCovariance(Model):
         )
         return ours.ravel(), theirs.ravel()
 
-    def _scales(self, days: np.ndarray) -> np.ndarray:
+    def scales_on(self, days: np.ndarray) -> np.ndarray:
+        """Return the scale of each slice on these days."""
         fitted = np.reshape(self.scales or (1.0,) * self.band_count, (-1, self.band_count))
         scales, (ours, theirs) = (
             np.tile(np.sqrt((fitted**2).mean(axis=0)), len(days)),
@@ -200,7 +201,7 @@ class SliceCovariance(Model):
 
     def matrix(self, days: np.ndarray) -> np.ndarray:
         """Return the dense covariance of the slices on these days."""
-        factors, scales = self._factors(days), self._scales(days)
+        factors, scales = self._factors(days), self.scales_on(days)
         return (self._structure(days, days) + factors * self.gains @ factors.T) * np.outer(
             scales, scales
         )
@@ -209,14 +210,14 @@ class SliceCovariance(Model):
         """Return a root of the precision on rising days, whose cost is linear in many of them."""
         size = len(days) * self.band_count
         if size <= DENSE_SLICES or len(days) <= _MEMORY:
-            return Whitener(_inverse_root(self.matrix(days)), np.zeros((size, 0)), np.zeros(0))
+            return Whitener(inverse_root(self.matrix(days)), np.zeros((size, 0)), np.zeros(0))
         triangle = self._banded_root(days)
         lasting = np.column_stack(
             [self._lasting(days), self._factors(days) * np.sqrt(np.clip(self.gains, 0, None))]
         )
         basis, lengths, _ = np.linalg.svd(triangle @ lasting, full_matrices=False)
         kept = lengths > 1e-3
-        triangle = sp.csr_array(triangle @ sp.diags_array(1 / self._scales(days)))
+        triangle = sp.csr_array(triangle @ sp.diags_array(1 / self.scales_on(days)))
         return Whitener(triangle, basis[:, kept], 1 - 1 / np.hypot(1, lengths[kept]))
 
     def _lasting(self, days: np.ndarray) -> np.ndarray:
@@ -239,7 +240,7 @@ class SliceCovariance(Model):
         for date in range(len(days)):
             first = max(date - _MEMORY, 0)
             near = days[first : date + 1]
-            rows.append(_inverse_root(self._structure(near, near, slice(3)))[-count:])
+            rows.append(inverse_root(self._structure(near, near, slice(3)))[-count:])
         lengths = np.repeat([row.shape[1] for row in rows], count)
         ends = (np.arange(lengths.size) // count + 1) * count
         columns = np.concatenate(
@@ -249,7 +250,7 @@ class SliceCovariance(Model):
         return sp.csr_array((values, columns, np.append(0, np.cumsum(lengths))))
 
 
-def _inverse_root(covariance: np.ndarray) -> np.ndarray:
+def inverse_root(covariance: np.ndarray) -> np.ndarray:
     try:
         root = np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:

@@ -4,6 +4,7 @@ import math
 from functools import cache
 
 import numpy as np
+from scipy import special
 
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.lattice import frequencies
@@ -24,6 +25,16 @@ def variance_within(model: GaussianModel, step: int) -> float:
     waves, weights, gain = _nodes(step)
     density = sum(1 / model.spectrum(waves[:, None], sign * waves) for sign in (1, -1))
     return float(weights @ (density * (1 - np.outer(gain, gain))) @ weights) / (2 * math.pi**2)
+
+
+def continuous_shape(shifts: tuple[float, ...], distance: np.ndarray) -> np.ndarray:
+    """Return 2 pi times the covariance on the plane whose precision is the product of (k^2 + L)."""
+    fast, slow = math.sqrt(shifts[0]), math.sqrt(shifts[1])
+    if len(shifts) == 3:
+        return distance**2 * special.kv(2, fast * distance) / (8 * fast**2)
+    if abs(fast - slow) < 1e-4 * fast:
+        return distance * special.k1(fast * distance) / (2 * fast)
+    return (special.k0(slow * distance) - special.k0(fast * distance)) / (fast**2 - slow**2)
 
 
 class Lags:

@@ -42,6 +42,12 @@ class Points:
         A point reads the four pixels around it ("bilinear") or the one it is in ("nearest").
     exposure, trials
         For counts, in place of `noise`: a number or a column, 1 by default. See `fill`.
+    time
+        The column of dates, or those of year, month and day. Beside a raster with dates, each row
+        observes the slice of its date.
+    stations
+        With `time`: a table of the stations' names and places. `table` then needs no coordinates:
+        it has a column for each station, or a column of their names beside `value`.
 
     Examples
     --------
@@ -62,8 +68,12 @@ class Points:
     interpolation: str = "bilinear"
     exposure: float | str | None = None
     trials: float | str | None = None
+    time: str | Sequence[str] | None = None
+    stations: TableLike | None = None
 
     def __post_init__(self) -> None:
+        if self.stations is not None and self.time is None:
+            raise InputError("stations needs time, the column of dates of the record.")
         check_choice("interpolation", self.interpolation, INTERPOLATIONS)
         if not isinstance(self.noise, str):
             check_number("noise (unless it names a column)", self.noise, least=0)

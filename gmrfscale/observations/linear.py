@@ -1,21 +1,24 @@
 """Points, averages and constraints, checked against a raster's grid and staged for its slices."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from operator import add
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Constant, Source
-from gmrfscale.errors import InputError, check_number, unboxed
+from gmrfscale.errors import GmrfWarning, InputError, check_number, unboxed
 from gmrfscale.io.align import align, domain_mask
+from gmrfscale.io.dates import resolve_times
 from gmrfscale.io.raster import Raster, as_raster
 from gmrfscale.io.vectors import is_vector
 from gmrfscale.models.likelihoods import CountLikelihood
+from gmrfscale.models.slice_covariance import SAME_DATE
 from gmrfscale.observations.averages import AverageOperator, CellAxis, block_axes
 from gmrfscale.observations.given import Averages, Constraint, Points, wants_fit
 from gmrfscale.observations.points import PlacedPoints, PointOperator, read_column
@@ -189,6 +192,8 @@ def _weight_sums(weights: Source, domain: Source, window: Window) -> np.ndarray:
 def _stations(
     given: Points, raster: Raster, log: bool, counts: CountLikelihood | None
 ) -> list[PlacedPoints]:
+    if given.time is not None:
+        return _by_date(given, raster, log, counts)
     columns: list[Any] = (
         list(given.value) if isinstance(given.value, list | tuple) else [given.value]
     )
@@ -200,8 +205,33 @@ def _stations(
     result = []
     for column in columns:
         result.append(PlacedPoints.of(given, read_column(given, column), raster.grid, log, counts))
-        result[-1].warn(column)
+        result[-1].rows.warn(column)
     return result
+
+
+def _by_date(
+    given: Points, raster: Raster, log: bool, counts: CountLikelihood | None
+) -> list[PlacedPoints]:
+    """Give each slice the rows of its date; of its day, if none is of the very moment."""
+    dates = raster.dates
+    if dates is None or len(dates.days) != len(raster.values) or not isinstance(given.value, str):
+        raise InputError("Points with time need one value, and a raster with dates and one band.")
+    table = read_column(given, given.value)
+    times, which = np.unique(cast(np.ndarray, table.times), return_inverse=True)
+    days = resolve_times(dates, times).days[:, None]
+    matches = np.abs(days - dates.days) < SAME_DATE
+    matches |= ~matches.any(axis=1, keepdims=True) & (np.floor(days) == np.floor(dates.days))
+    placed = PlacedPoints.of(given, table, raster.grid, log, counts)
+    placed.rows.warn(given.value)
+    parts = [placed.at(each[which], first=not n) for n, each in enumerate(matches.T)]
+    empty = sum(not part.rows.placed for part in parts)
+    if empty == len(parts) or (empty and placed.fit_noise):
+        remedy = "Check the dates" if empty == len(parts) else "Give the points' noise"
+        raise InputError(f"No point has the date of {empty} of {len(parts)} slices. {remedy}.")
+    if lost := np.count_nonzero(~matches.any(axis=1)[which]):
+        message = f"Left out of the rows for {given.value}: {lost:,} on dates without a slice."
+        warnings.warn(message, GmrfWarning, stacklevel=2)
+    return parts
 
 
 def _weights(given: Constraint, raster: Raster) -> Any:

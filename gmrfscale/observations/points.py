@@ -5,10 +5,10 @@ They are sorted into buckets in the scratch store, so that a task reads only tho
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +19,7 @@ from gmrfscale.engine.store import Store
 from gmrfscale.errors import GmrfWarning, InputError, check_number, unboxed
 from gmrfscale.io.grid import Grid
 from gmrfscale.io.tables import PointTable, locate_points, read_points
+from gmrfscale.io.wide import read_named
 from gmrfscale.models.likelihoods import LIKELIHOODS, CountLikelihood
 from gmrfscale.observations.given import Points, wants_fit
 from gmrfscale.solvers.system import Readings
@@ -61,6 +62,16 @@ class Rows(NamedTuple):
     placed: int
     outside: int
     skipped: int
+
+    def warn(self, value: str) -> None:
+        _, outside, skipped = self
+        counts = {"outside the grid": outside, "without a value or a place": skipped}
+        if reasons := [f"{count:,} {reason}" for reason, count in counts.items() if count]:
+            warnings.warn(
+                f"Left out of the {sum(self):,} rows for {value}: {' and '.join(reasons)}.",
+                GmrfWarning,
+                stacklevel=2,
+            )
 
 
 @dataclass(frozen=True)
@@ -179,15 +190,11 @@ class PlacedPoints:
             table,
         )
 
-    def warn(self, value: str) -> None:
-        _, outside, skipped = self.rows
-        counts = {"outside the grid": outside, "without a value or a place": skipped}
-        if reasons := [f"{count:,} {reason}" for reason, count in counts.items() if count]:
-            warnings.warn(
-                f"Left out of the {sum(self.rows):,} rows for {value}: {' and '.join(reasons)}.",
-                GmrfWarning,
-                stacklevel=2,
-            )
+    def at(self, chosen: np.ndarray, *, first: bool) -> "PlacedPoints":
+        """Return the `chosen` rows of the table. The `first` part counts those left out."""
+        points = self.points[:, chosen[self.points[4].astype(int)]]
+        rows = Rows(points.shape[1], first * self.rows.outside, first * self.rows.skipped)
+        return replace(self, points=points, rows=rows)
 
     def stage(self, job: Job, name: str) -> PointOperator:
         count = min(1 + self.points.shape[1] // _POINTS_A_BUCKET, _MOST_BUCKETS)
@@ -195,7 +202,7 @@ class PlacedPoints:
         buckets = Tiling(self.shape, max(math.ceil(side), _SMALLEST_BUCKET))
         folder = job.key(name)
         job.once(name, partial(self._write, job.store, folder, buckets))
-        noise = Constant(float(np.median(self.points[3])))
+        noise = Constant(float(np.median(self.points[3])) if self.points.size else 0.0)
         form = self.wrap, self.bilinear, self.fit_noise
         return PointOperator(job.store, folder, buckets, *form, self.rows, noise, self.counts)
 
@@ -227,13 +234,16 @@ def _noise_or_sizes(given: Points, table: PointTable, counts: CountLikelihood | 
     return table.columns[known] if isinstance(known, str) else np.full(len(table.values), known)
 
 
-def read_column(given: Points, value: str) -> PointTable:
-    """Read one column of measurements, with any column of their noise, exposure or trials."""
+def read_column(given: Points, value: str, others: Sequence[str] = ()) -> PointTable:
+    """Read one column of measurements, with any of their noise, exposure, trials or `others`."""
     if isinstance(given.table, PointTable):
         return given.table
-    return read_points(
-        given.table, value=value, x=given.x, y=given.y, crs=given.crs, columns=given.columns
-    )
+    about: dict[str, Any] = {"x": given.x, "y": given.y, "crs": given.crs}
+    about["columns"] = [*given.columns, *others]
+    if given.stations is None or given.time is None:
+        return read_points(given.table, value=value, time=given.time, **about)
+    time = [given.time] if isinstance(given.time, str) else given.time
+    return read_named(given.table, given.stations, value=value, time=time, **about)
 
 
 def point_groups(points: np.ndarray) -> list[np.ndarray]:

@@ -12,11 +12,12 @@ from gmrfscale.models.gaussian import Matern, TwoScale
 from gmrfscale.models.intrinsic import Intrinsic
 from gmrfscale.models.likelihoods import LIKELIHOODS
 from gmrfscale.models.spacetime import SpaceTime
-from gmrfscale.observations.given import Averages, Constraint
+from gmrfscale.models.stations import StationModel
+from gmrfscale.observations.given import Averages, Constraint, Points
 from gmrfscale.operations.options import LEAVE_ONE_OUT, Options
 
 _CHAINS = 'Choose method="gibbs" or "block-gibbs"'
-_POINT_OPTIONS = ("like", "resolution", "bounds", "x", "y", "crs", "interpolation")
+_POINT_OPTIONS = ("like", "resolution", "bounds", "x", "y", "crs", "interpolation", "time")
 _JOINT = "a stack, with joint on, and with no model or option that is for one slice at a time"
 _LEAVE = "Leave one of them out."
 
@@ -96,6 +97,13 @@ CONFLICTS = (
         ("pixel criterion", "intrinsic family"),
         "They are fitted by the likelihood of a matern, matern3 or two-scale model.",
     ),
+    (
+        "over time",
+        ("counts", "integrate", "method", "observations", "shared_model", "criterion", "family"),
+        "Stations over time have a Gaussian model of their own. Leave the option out.",
+    ),
+    ("over time", (*_EXTENSIONS, "validate"), "That is for one date at a time."),
+    ("over time", ("slices alone",), "Grid each date's rows in a call of its own."),
     ("validate", ("edges", "averages"), "It scores Gaussian fields at pixels or points."),
     (
         "like",
@@ -106,7 +114,17 @@ CONFLICTS = (
 
 # A trait, the traits of which it needs one, and what to say without any.
 NEEDS = (
-    ("times", ("stack",), f"times needs a joint model of the dates: {_JOINT}."),
+    (
+        "times",
+        ("stack", "over time"),
+        f"times needs a joint model of the dates: stations with time, or {_JOINT}.",
+    ),
+    ("stations", ("time",), "stations needs time, the column of dates of the record."),
+    (
+        "station model",
+        ("over time",),
+        "A StationModel needs stations with time, their column of dates.",
+    ),
     ("variance draws", ("stack",), f"size is for the variance of a joint model: {_JOINT}."),
     ("integrate", ("parameters",), "integrate needs a Matern, TwoScale or Intrinsic model."),
     ("halo tiles", ("fill",), 'method="halo" is for fill. Leave method out.'),
@@ -130,6 +148,8 @@ NEEDS = (
 )
 
 _NAMES = {
+    "over time": "time",
+    "slices alone": "joint=False",
     "edges": "a GemanMcClure model",
     "constraint": "a Constraint",
     "averages": "Averages",
@@ -149,12 +169,21 @@ _NAMES = {
 }
 
 
+def over_time(options: Options) -> bool:
+    """Return whether the data are stations with dates."""
+    own = options.raster.time if isinstance(options.raster, Points) else None
+    return options.time is not None or own is not None
+
+
 def traits(verb: str, options: Options, *, points: bool) -> set[str]:
     """Return the traits of options whose model is loaded, and whose defaults are settled."""
     linear = [options.raster, *options.listed]
     derived = {
         verb: True,
         "points": points,
+        "over time": over_time(options),
+        "station model": isinstance(options.model, StationModel),
+        "slices alone": options.joint is not None and not options.joint,
         "single-slice model": not isinstance(options.model, SpaceTime | None),
         "variance draws": verb == "fill" and options.size is not None,
         "integrated Intrinsic": options.integrate and isinstance(options.model, Intrinsic),
@@ -174,8 +203,13 @@ def traits(verb: str, options: Options, *, points: bool) -> set[str]:
         "averages": any(isinstance(each, Averages) for each in linear),
     }
     found = options.given | {name for name, present in derived.items() if present}
-    alone = options.joint is not None and not options.joint
-    return found if alone or not found.isdisjoint(SLICE_BY_SLICE) else found | {"stack"}
+    if "over time" in found:
+        return found - {"joint"}
+    return (
+        found
+        if "slices alone" in found or not found.isdisjoint(SLICE_BY_SLICE)
+        else found | {"stack"}
+    )
 
 
 def check_combination(verb: str, options: Options, *, points: bool) -> None:

@@ -3,7 +3,15 @@
 import warnings
 from collections.abc import Sequence
 
-from gmrfscale.aliases import Covariates, CrsLike, LimitsLike, MaskLike, NumberOrRaster, RasterLike
+from gmrfscale.aliases import (
+    Covariates,
+    CrsLike,
+    LimitsLike,
+    MaskLike,
+    NumberOrRaster,
+    RasterLike,
+    TableLike,
+)
 from gmrfscale.errors import GmrfWarning
 from gmrfscale.inference.methods import fitted_model
 from gmrfscale.models.field import GaussianModel
@@ -34,6 +42,8 @@ def fit(
     y: str | None = None,
     crs: CrsLike | None = None,
     interpolation: str | None = None,
+    time: str | Sequence[str] | None = None,
+    stations: TableLike | None = None,
     joint: bool | None = None,
     units: str | None = None,
     local: bool | None = None,
@@ -76,12 +86,12 @@ def fit(
         Pixels a side of one task. It does not change the model.
     local, limits, period, robust
         As for `fill`.
-    value, like, resolution, bounds, x, y, crs, interpolation
+    value, like, resolution, bounds, x, y, crs, interpolation, time, stations
         For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
 
     Returns
     -------
-    Matern, TwoScale, Intrinsic or SpaceTime
+    Matern, TwoScale, Intrinsic, SpaceTime or StationModel
         ``print(model)`` describes it. Its record `fit` holds the method, the score of each
         family, any `noise`, the `coefficients` of the mean with standard errors, and `warnings`.
 

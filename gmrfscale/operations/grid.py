@@ -12,6 +12,7 @@ from gmrfscale.aliases import (
     ModelLike,
     RasterLike,
     TableLike,
+    Times,
 )
 from gmrfscale.inference.methods import plan_moments
 from gmrfscale.observations.given import Averages, Observation, Points
@@ -33,6 +34,9 @@ def grid(
     y: str | None = None,
     crs: CrsLike | None = None,
     interpolation: str | None = None,
+    time: str | Sequence[str] | None = None,
+    stations: TableLike | None = None,
+    times: Times | None = None,
     domain: MaskLike | None = None,
     variance: bool = True,
     trend: str | None = None,
@@ -59,15 +63,22 @@ def grid(
         A DataFrame, a GeoDataFrame, or a CSV, Parquet or vector file. `Averages` in its place
         downscales a coarser raster.
     model
-        As for `fill`, with lengths in pixels. By default a `TwoScale` with an unknown constant
-        mean is fitted to the points.
+        As for `fill`, but by default a `TwoScale` with an unknown constant mean is fitted to the
+        points. With `time` it is a `StationModel`, or the field of the anomalies alone.
     value, x, y, crs, interpolation
         As for `Points`.
+    time, stations
+        As for `Points`. With `time` the result has a map for each date, under one `StationModel`.
+        A covariate may then be a column's name: the maps are for its value 0, and `slope` holds
+        its effect on each date.
+    times
+        With `time`, the dates of the result, observed or not: a list, or a frequency such as "MS".
     like
         A raster whose grid the result takes. Its values are not used.
     resolution, bounds
         Without `like`: the pixel size and (west, south, east, north), in the CRS of the points.
-        The default is their extent with a margin of 5%, in 200 to 500 pixels along its longer side.
+        The default is their extent with a margin of 5%, in 200 to 500 pixels along its longer side,
+        or fewer over many dates.
     noise
         Standard deviation of the measurements' errors: a number, a column, or by default "fit".
     likelihood, exposure, trials
@@ -83,6 +94,8 @@ def grid(
         `posterior_mean` and `posterior_variance` of the field without noise, and `observed`, the
         pixels that hold a point. It is Dask-backed if `like` is or if it is large. The attributes
         are those of `fill`, with `points_used`, `points_outside` and `points_without_value`.
+        With `time`, `station_mean` and `station_variance` complete each station's record, and
+        `station_offset` is its lasting departure from the field.
 
     See Also
     --------

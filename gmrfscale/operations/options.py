@@ -75,6 +75,8 @@ class Options(Method):
     y: str | None = None
     crs: Any = None
     interpolation: str | None = None
+    time: Any = None
+    stations: Any = None
 
     def __post_init__(self) -> None:
         switches = ("log", "variance", "integrate", "shared_model", "joint", "local", "robust")

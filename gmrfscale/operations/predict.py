@@ -1,6 +1,8 @@
 """Predictions at scattered places, from a gridded or filled result."""
 
 import warnings
+from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -9,13 +11,11 @@ import xarray as xr
 
 from gmrfscale.aliases import CrsLike, TableLike
 from gmrfscale.errors import GmrfWarning, InputError, check_number
-from gmrfscale.io.cf import pick_variable
-from gmrfscale.io.raster import as_raster
+from gmrfscale.inference.prediction import Prediction, covariate_columns
 from gmrfscale.io.result import as_result
-from gmrfscale.io.tables import PointTable, locate_points, read_points
+from gmrfscale.io.tables import PointTable, read_points
 from gmrfscale.models.likelihoods import LIKELIHOODS
 from gmrfscale.models.marginals import Marginal
-from gmrfscale.observations.points import corners, nearest, onto_lattice
 
 
 def predict(
@@ -27,6 +27,7 @@ def predict(
     x: str | None = None,
     y: str | None = None,
     crs: CrsLike | None = None,
+    time: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Return what a measurement would give at each of some places, with its interval.
 
@@ -36,10 +37,14 @@ def predict(
     Parameters
     ----------
     result
-        What `grid` or `fill` returned, for one band and date, or that saved and reopened. For
+        What `grid` or `fill` returned, for one band, or that saved and reopened. For
         counts, the figures are those of the rate or the probability, and there is no noise.
     points, x, y, crs
         The places, as for `Points`. They need no values.
+    time
+        Their column of dates, for a result with several. After `grid` with `time` any date will
+        do, and the place of a station gets that station's own offset and anomalies, unless `noise`
+        is given.
     level
         The probability that a measurement falls between `lower` and `upper`.
     noise
@@ -49,8 +54,8 @@ def predict(
     Returns
     -------
     pandas.DataFrame
-        `x`, `y`, `mean`, `sd`, `lower` and `upper`, NaN off the grid or the domain. The index is
-        that of `points`, or for a text file the line.
+        `x`, `y`, any `time`, `mean`, `sd`, `lower` and `upper`, NaN off the grid or the domain. The
+        index is that of `points`, or for a text file the line.
 
     Examples
     --------
@@ -69,49 +74,31 @@ def predict(
     if likelihood and noise:
         raise InputError(f"A {likelihood.quantity} has no noise to add. Leave noise out.")
     noise = 0 if likelihood else noise
+    own = noise is None and "noise_variance" in result
     if noise is None and not isinstance(noise := result.attrs.get("noise"), Real):
         raise InputError("The result has no single noise level. Give the noise at these places.")
     noise = check_number("noise", noise, least=0)
+    needed, marginal = covariate_columns(result), Marginal.of(result.attrs)
     if not isinstance(points, PointTable):
-        points = read_points(points, value=None, x=x, y=y, crs=crs)
+        read = partial(read_points, points, value=None, x=x, y=y, crs=crs, time=time)
+        try:
+            points = read(columns=needed)
+        except InputError:
+            points = read()  # The result's own stations need no covariates.
     if points.skipped:
-        message = f"Left out of the predictions: {points.skipped:,} rows without a place."
+        lack = "a place or a date" if time else "a place"
+        message = f"Left out of the predictions: {points.skipped:,} rows without {lack}."
         warnings.warn(message, GmrfWarning, stacklevel=2)
-    marginal = Marginal.of(result.attrs)
-    mean, variance = _interpolate(result, points, marginal)
-    variance += noise**2
+    mean, variance = Prediction(result, points, marginal, None if own else noise).moments()
+    if needed and np.isnan(mean).any():
+        message = f"{np.isnan(mean).sum():,} predictions are NaN. A place that is no station needs "
+        warnings.warn(f"{message}{', '.join(needed)}, and to be on the grid.", GmrfWarning, 2)
     lower, upper = (marginal.quantile(mean, variance, (1 + sign * level) / 2) for sign in (-1, 1))
     if marginal.link:
         mean, variance = marginal.link.moments(mean, variance)
     mean = marginal.wrapped(mean)
-    columns = {"x": points.x, "y": points.y, "mean": mean, "sd": np.sqrt(variance)}
-    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, points.labels)
-
-
-def _interpolate(result: xr.Dataset, points: PointTable, marginal: Marginal) -> np.ndarray:
-    """Return the Gaussian field's mean and variance at the points."""
-    rasters = [
-        as_raster(pick_variable(result, f"{marginal.field}_{moment}", "The result"))
-        for moment in ("mean", "variance")
-    ]
-    grid = rasters[0].grid
-    if (count := len(rasters[0].values)) > 1:
-        raise InputError(f"The result has {count} slices. Select one, with .isel or .sel.")
-    rows, cols, inside = locate_points(points, grid)
-    rows, cols = onto_lattice(rows[inside], cols[inside], grid.shape, grid.wraps)
-    down, across, weights = corners(rows, cols)
-    index = down.ravel(), across.ravel() % grid.shape[1]
-    mean, variance = (
-        np.array((r.values[0].vindex if r.lazy else r.values[0])[index], float).reshape(-1, 4)
-        for r in rasters
+    columns = {"x": points.x, "y": points.y} | (
+        {} if points.times is None else {"time": points.times}
     )
-    mean, variance = marginal.latent(mean, variance)
-    own = (down == nearest(rows)[:, None]) & (across == nearest(cols)[:, None])
-    if marginal.period:
-        centre = mean[np.arange(len(mean)), own.argmax(axis=1), None]
-        mean = centre + marginal.difference(mean, centre)
-    weights = np.where(np.isnan(mean), 0, weights)
-    total = np.where((own & np.isnan(mean)).any(axis=1), np.nan, weights.sum(axis=1))
-    moments = np.full((2, inside.size), np.nan)
-    moments[:, inside] = np.nansum(weights * [mean, variance], axis=2) / total
-    return moments
+    columns |= {"mean": mean, "sd": np.sqrt(variance)}
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, points.labels)

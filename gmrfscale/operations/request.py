@@ -10,7 +10,7 @@ import numpy as np
 from gmrfscale.errors import GmrfWarning, InputError
 from gmrfscale.fitting.prior import Prior
 from gmrfscale.fitting.selection import FitSettings, map_units
-from gmrfscale.inference.request import Extensions, Request
+from gmrfscale.inference.request import Extensions, Request, Stations
 from gmrfscale.io.align import domain_mask
 from gmrfscale.io.angles import angle_period
 from gmrfscale.io.dates import resolve_times
@@ -23,24 +23,37 @@ from gmrfscale.models.intrinsic import Intrinsic
 from gmrfscale.models.likelihoods import LIKELIHOODS
 from gmrfscale.models.record import FitRecord
 from gmrfscale.models.spacetime import SpaceTime
+from gmrfscale.models.stations import StationModel, anomaly_model
 from gmrfscale.observations.axes import StackAxes
 from gmrfscale.observations.blur import read_kernel
 from gmrfscale.observations.counts import CountModel
-from gmrfscale.observations.given import wants_fit
+from gmrfscale.observations.given import Points, wants_fit
 from gmrfscale.observations.gridding import is_table, open_source, template
 from gmrfscale.observations.inputs import Observations, stack_covariates
 from gmrfscale.observations.linear import LinearObservations, checked_noise
-from gmrfscale.operations.combinations import NOT_FOR_ANGLES, PLAIN, check_combination, traits
+from gmrfscale.observations.series import StationSeries, split_covariates
+from gmrfscale.operations.combinations import (
+    NOT_FOR_ANGLES,
+    PLAIN,
+    check_combination,
+    over_time,
+    traits,
+)
 from gmrfscale.operations.options import NO_NOISE, Options
 
 
 def make_request(verb: str, options: Options) -> Request:
     """Return the checked request. No pixel is read."""
     points = verb != "fill" and (
-        verb == "grid" or options.value is not None or is_table(options.raster)
+        verb == "grid"
+        or options.value is not None
+        or over_time(options)
+        or is_table(options.raster)
     )
     options = _settled(options)
     check_combination(verb, options, points=points)
+    if over_time(options):
+        return _over_time(verb, options)
     data = _from_points(options) if points else _observations(as_raster(options.raster), options)
     _check_against_fit(options, data)
     model, counts = options.model, LIKELIHOODS.get(options.likelihood or "")
@@ -183,11 +196,63 @@ def _observations(raster: Raster, options: Options, *, blank: bool = False) -> O
     )
 
 
+def _source(options: Options, columns: tuple[str, ...] = ()) -> Any:
+    names = (
+        "value",
+        "noise",
+        "x",
+        "y",
+        "crs",
+        "interpolation",
+        "exposure",
+        "trials",
+        "time",
+        "stations",
+    )
+    given = {n: v for n in names if (v := getattr(options, n)) is not None and v is not NO_NOISE}
+    return open_source(options.raster, given, columns)
+
+
+def _over_time(verb: str, options: Options) -> Request:
+    """Return the request for stations with dates. Its one slice holds their places."""
+    rasters, columns = split_covariates(options.covariates)
+    source, model = _source(options, columns), anomaly_model(options.model)
+    if source.columns or source.interpolation != "bilinear":
+        raise InputError('With time, noise is one number or "fit", and interpolation is bilinear.')
+    raster = template(source, options.like, options.resolution, options.bounds)
+    raster = raster.closed() if _on_ground(options) else raster
+    series = StationSeries.of(source.table, raster, options.times, bool(options.log))
+    if not isinstance(model, StationModel) and np.count_nonzero(series.axes.given >= 0) < 2:
+        raise InputError(
+            "The table has one date, which cannot show how others differ. Leave time out."
+        )
+    series.rows.warn(source.value)
+    places = Points(series.stations, "value", noise=0)
+    data = _observations(
+        raster, replace(options, noise=0, observations=[places], covariates=rasters), blank=True
+    )
+    if (
+        model
+        and model.record.covariates
+        and len(model.record.covariates) != len(data.covariate_names) + len(columns)
+    ):
+        raise InputError(
+            f"Give the covariates that the model was fitted with: {model.record.covariates}."
+        )
+    trend = options.trend or (model and model.trend) or None
+    prior = Prior(
+        model, FitSettings(trend=trend, units=options.units), raster.grid, data.covariate_names
+    )
+    _check_units(prior)
+    prior = prior if isinstance(model, StationModel) else replace(prior, model=None)
+    stations = Stations(series, model, None if wants_fit(source.noise) else source.noise)
+    extensions = Extensions(quantiles=options.quantiles or ())
+    return Request(verb, data, prior, None, None, options, None, extensions, stations)
+
+
 def _from_points(options: Options) -> Observations:
     """Return an empty raster on the grid of the result, observed by the points or the averages."""
-    names = ("value", "noise", "x", "y", "crs", "interpolation", "exposure", "trials")
-    given = {n: v for n in names if (v := getattr(options, n)) is not None and v is not NO_NOISE}
-    source = open_source(options.raster, given)
+    source = _source(options)
     raster = template(source, options.like, options.resolution, options.bounds)
     options = replace(options, noise=0, observations=[source, *options.listed])
     return _observations(raster, options, blank=True)

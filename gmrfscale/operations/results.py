@@ -95,7 +95,7 @@ def describe(name: str, raster: Raster, likelihood: str | None = None) -> dict[s
 
 def as_dataset(answer: Answer) -> xr.Dataset:
     """Stack every field of the estimates, and `observed`, in the layout of the raster."""
-    request, job, _, slices, estimates = answer
+    request, job, _, slices, estimates, stations = answer
     raster, variance, attrs = request.layout, request.method.variance, attributes(answer)
     max_distance = request.method.max_distance
     results, first = {}, next(estimate for estimate in estimates if estimate)
@@ -111,14 +111,15 @@ def as_dataset(answer: Answer) -> xr.Dataset:
                 for field, data in zip(fields, slices, strict=True)
             ]
         results[name] = fields
-    if not (likelihood or "limits" in attrs or "period" in attrs):
+    if not (likelihood or request.stations or "limits" in attrs or "period" in attrs):
         warn_if_impossible(job, request, slices, results["posterior_mean"])
     if (slices[0].log and "limits" not in attrs) or likelihood == "poisson":
         _warn_if_wild(job, raster, results)
     arrays = {name: stack(answer, fields) for name, fields in results.items()}
     marks: list[ResultArray | None] = [ResultArray(data.observed) for data in slices]
     arrays["observed"] = stack(answer, marks, bool)
-    return wrapped(request, arrays, attrs)
+    result = wrapped(request, arrays, attrs)
+    return result if stations is None else result.merge(stations, combine_attrs="override")
 
 
 def wrapped(request: Request, arrays: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:

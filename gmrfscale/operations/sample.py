@@ -14,6 +14,7 @@ from gmrfscale.aliases import (
     ModelLike,
     NumberOrRaster,
     RasterLike,
+    TableLike,
     Times,
 )
 from gmrfscale.errors import check_count
@@ -54,6 +55,8 @@ def sample(
     y: str | None = None,
     crs: CrsLike | None = None,
     interpolation: str | None = None,
+    time: str | Sequence[str] | None = None,
+    stations: TableLike | None = None,
     local: bool | None = None,
     limits: LimitsLike | None = None,
     period: float | None = None,
@@ -84,7 +87,7 @@ def sample(
         As for `fill`.
     local, limits, period, robust
         As for `fill`.
-    value, like, resolution, bounds, x, y, crs, interpolation
+    value, like, resolution, bounds, x, y, crs, interpolation, time, stations
         For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
 
     Returns

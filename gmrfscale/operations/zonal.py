@@ -15,6 +15,7 @@ from gmrfscale.aliases import (
     ModelLike,
     NumberOrRaster,
     RasterLike,
+    TableLike,
     Times,
 )
 from gmrfscale.errors import InputError, check_count, check_switches
@@ -58,6 +59,8 @@ def zonal(
     y: str | None = None,
     crs: CrsLike | None = None,
     interpolation: str | None = None,
+    time: str | Sequence[str] | None = None,
+    stations: TableLike | None = None,
     local: bool | None = None,
     limits: LimitsLike | None = None,
     robust: bool = False,
@@ -84,7 +87,7 @@ def zonal(
         As for `sample`.
     local, limits, robust
         As for `fill`.
-    value, like, resolution, bounds, x, y, crs, interpolation
+    value, like, resolution, bounds, x, y, crs, interpolation, time, stations
         For points in place of the raster, as for `grid`. `noise` is then "fit" by default.
 
     Returns

@@ -14,6 +14,7 @@ from gmrfscale.plot.panels import Map, colour_limits, literal, panels, show_maps
 _MOST_PANELS = 4
 _MOST_THRESHOLDS = 3
 _MOST_ZONES = 30
+_MOST_SERIES = 8
 
 
 def draw(result: xr.DataArray | xr.Dataset) -> Figure:
@@ -51,7 +52,9 @@ def draw_exceedance(result: xr.DataArray) -> Figure:
 
 
 def draw_zones(table: pd.DataFrame) -> Figure:
-    """Draw the means of the first zones, with 95% intervals."""
+    """Draw the means of the first zones, with 95% intervals: as series, if there are dates."""
+    if "time" in table and table["time"].nunique() > 1 and list(table).index("zone") == 1:
+        return _draw_series(table)
     shown = table.head(_MOST_ZONES)
     labels = [", ".join(map(literal, row)) for row in shown.loc[:, :"zone"].itertuples(index=False)]
     figure, (axes,) = panels(1, 1, aspect=len(shown) / 20)
@@ -62,4 +65,17 @@ def draw_zones(table: pd.DataFrame) -> Figure:
     axes.invert_yaxis()
     part = f", first {len(shown)} of {len(table)}" if len(shown) < len(table) else ""
     axes.set(xlabel="mean, with its 95% interval", title=f"Zones{part}")
+    return figure
+
+
+def _draw_series(table: pd.DataFrame) -> Figure:
+    figure, (axes,) = panels(1, 1, aspect=0.5)
+    for name, rows in list(table.sort_values("time").groupby("zone"))[:_MOST_SERIES]:
+        half, time = 1.96 * rows["mean_sd"], rows["time"]
+        time = time.astype(str) if time.dtype == object else time
+        axes.plot(time, rows["mean"], label=literal(name))
+        axes.fill_between(time, rows["mean"] - half, rows["mean"] + half, alpha=0.3, linewidth=0)
+    axes.tick_params(axis="x", labelrotation=30)
+    axes.set(ylabel="mean, with its 95% band")
+    axes.legend(title="zone", fontsize=8, frameon=False)
     return figure

@@ -125,6 +125,9 @@ def _scale(image: np.ndarray, log: bool, **limits: float) -> dict[str, Any]:
 
 def draw_grid(result: xr.Dataset) -> Figure:
     """Draw the mean and the sd, with the stations unless they would hide the map."""
+    dates = as_raster(result.posterior_mean).dates
+    if "stations" in result.attrs and dates and len(dates.days) > 1:
+        return draw_stack(result, dates)
     mean, extent = thin(result.posterior_mean)
     attrs, log = result.posterior_mean.attrs, bool(result.attrs.get("log"))
     title = str(attrs.get("long_name", "posterior mean"))

@@ -65,6 +65,12 @@ SHIFTED_CRS = "+proj=tmerc +lon_0=15 +k=0.9996 +x_0=500000.4 +datum=WGS84"
 
 POINTS = {"data": TABLE, "value": "z", "like": RASTER}
 OWN_GRID = POINTS | {"like": None, "resolution": 2, "crs": "EPSG:32633"}
+SITES = TABLE[["x", "y", "x2", "y2"]].assign(name=list("abcdefghijklmn"))
+RECORD = pd.concat(
+    SITES.assign(day=f"2020-01-0{n}", z=TABLE.z + RNG.random(14), w=TABLE.w + RNG.random(14))
+    for n in range(1, 5)
+).reset_index(drop=True)
+DATED = POINTS | {"data": RECORD, "x": None, "y": None, "bounds": None}
 GIBBS = {"method": "block-gibbs", "sweeps": 32}
 SERIES = STACK.rename({STACK.dims[0]: "time"}).assign_coords(time=[0, 2])
 JOINT = {"data": SERIES, "model": gs.SpaceTime.separable(gs.TwoScale(1, 4, mean=2), decay=2)}
@@ -97,7 +103,7 @@ VERBS = [pytest.param(verb, marks=SLOW.get(verb, ())) for verb in BASES]
 
 
 def is_table(given):
-    return given["data"] is TABLE
+    return isinstance(given["data"], pd.DataFrame)
 
 
 def either(given):
@@ -119,7 +125,7 @@ def is_not_joint(given):
 SAMPLES = {
     "model": Sample(gs.TwoScale(2, 9, 1.5, mean=3)),
     "noise": Sample(0.4),
-    "units": Sample("m", inert=lambda given: None if "family" in given else False),
+    "units": Sample("km", inert=lambda given: None if given.keys() & {"family", "time"} else False),
     "domain": Sample(raster(ROWS > 1) > 0),
     "variance": Sample(False),
     "trend": Sample("linear"),
@@ -144,6 +150,10 @@ SAMPLES = {
     ),
     "joint": Sample(False, JOINT, is_not_joint),
     "times": Sample([1], JOINT),
+    "time": Sample("day", DATED),
+    "stations": Sample(
+        SITES.assign(x=SITES.x2, x2=SITES.x, y2=SITES.y[::-1].values), DATED | {"time": "day"}
+    ),
     "method": Sample("gibbs", {"sweeps": 32, "method": "block-gibbs"}),
     "halo": Sample(2, {"method": "halo", "tile": 5}),
     "sweeps": Sample(40, GIBBS),
@@ -217,8 +227,14 @@ OWN = {
         "method": Sample("likelihood", inert=lambda given: is_table(given) or None),
         # Moving all the points, or the grid, matters only where that changes their pixels.
         **{name: SAMPLES[name]._replace(inert=either) for name in ("crs", "bounds")},
+        # A model of stations over time does not depend on the grid.
+        **{
+            name: SAMPLES[name]._replace(inert=lambda g: None if "time" in g else False)
+            for name in ("like", "resolution")
+        },
         "interpolation": Sample("nearest", POINTS, lambda g: None if has_counts(g) else False),
     },
+    "grid": {"times": Sample(["2020-01-06"], DATED | {"time": "day"})},
     "validate": {
         "seed": Sample(1, inert=scores_ignore_seed),
         "joint": Sample(False, JOINT, lambda given: given["data"] is not SERIES),
@@ -262,7 +278,7 @@ def contents(result):
     if isinstance(result, pd.DataFrame):
         return dict(result.select_dtypes("number").items())
     numbers = [v for v in (result.to_dict() | result.fit).values() if isinstance(v, float)]
-    return {type(result).__name__: numbers}
+    return {type(result).__name__: [*numbers, *getattr(result, "offsets", ())]}
 
 
 def same(one, other):

@@ -80,7 +80,8 @@ class StackSolver(TileSolver):
 
     def _solve(self, stack: ObservedStack, cut: np.ndarray) -> np.ndarray:
         """Return the mean, the variance and the seam error, as (3, rows, cols, slices)."""
-        model, whole = cast(SpaceTime, self.model), Window(0, cut.shape[0], 0, cut.shape[1])
+        model = cast(SpaceTime, self.prior.place(stack.geometry, self.model)[1])
+        whole = Window(0, cut.shape[0], 0, cut.shape[1])
         values, precision, domain = stack.read(whole)
         unknown = domain[..., None] & np.isfinite(precision)
         result = np.stack([values, *[np.where(np.isinf(precision), 0.0, np.nan)] * 2])

@@ -29,7 +29,7 @@ from gmrfscale.observations.stack import ObservedStack
 from gmrfscale.tiled.conjugate import ConjugateGradients
 from gmrfscale.tiled.layout import DEFAULT_TILE
 from gmrfscale.tiled.packed import Packed, PackedArray
-from gmrfscale.windows import Index, Tiling, Window, split
+from gmrfscale.windows import Index, Shape, Tiling, Window, split
 
 # The error of a solve in the norm of the matrix is a bound for every pixel. In a large stack it is
 # spread over many independent parts, so it is counted for each `_PART` unknowns.
@@ -103,6 +103,10 @@ class StackPosterior:
             "remaining_error": 0.0,
             "unconverged": [],
         }
+
+    @property
+    def shape(self) -> Shape:
+        return self._stack.geometry.shape
 
     @cached_property
     def _solver(self) -> ConjugateGradients:
