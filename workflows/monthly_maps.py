@@ -3,8 +3,8 @@
 \b
     python workflows/monthly_maps.py ghcn_1909-1910.csv climate/
 
-The table has the columns lon, lat, elevation, date and temperature. The folder gets model.json,
-months.nc, means.csv and months.png. The temperatures are those at sea level.
+The table has the columns lon, lat, elevation (9999 if unknown), date and temperature. The folder
+gets model.json, months.nc, means.csv and months.png. The temperatures are those at sea level.
 """
 
 from pathlib import Path
@@ -79,7 +79,8 @@ def main(stations, folder, step, draws):
     if folder.exists() and any(folder.iterdir()):
         raise click.UsageError(f"{folder} is not empty. Name a new folder.")
     try:
-        model, months, means = analyse(stations, 180 / round(180 / step), draws)
+        table = pd.read_csv(stations, na_values={"elevation": 9999})
+        model, months, means = analyse(table, 180 / round(180 / step), draws)
     except gs.GmrfError as error:
         raise click.ClickException(str(error)) from None
     folder.mkdir(parents=True, exist_ok=True)

@@ -239,10 +239,11 @@ def _over_time(verb: str, options: Options) -> Request:
         raise InputError(
             f"Give the covariates that the model was fitted with: {model.record.covariates}."
         )
-    trend = options.trend or (model and model.trend) or None
-    prior = Prior(
-        model, FitSettings(trend=trend, units=options.units), raster.grid, data.covariate_names
+    settings = FitSettings(
+        trend=options.trend or (model and model.trend) or None, units=options.units
     )
+    field = model.anomalies if isinstance(model, StationModel) else model
+    prior = Prior(field, settings, raster.grid, data.covariate_names)
     _check_units(prior)
     prior = prior if isinstance(model, StationModel) else replace(prior, model=None)
     stations = Stations(series, model, None if wants_fit(source.noise) else source.noise)

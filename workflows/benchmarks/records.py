@@ -54,7 +54,9 @@ def pm10(folder):
 @click.pass_obj
 def ghcn(folder, resolution):
     """Hide a tenth of the stations in 1910, and another tenth throughout."""
-    table = pd.read_csv(folder / "ghcn_1909-1910.csv", parse_dates=["date"])
+    table = pd.read_csv(
+        folder / "ghcn_1909-1910.csv", parse_dates=["date"], na_values={"elevation": 9999}
+    )
     station = pd.factorize(table.station, sort=True)[0]
     tenth = np.random.default_rng(0).permutation(station.max() + 1)[station] % 10
     late = table.date.dt.year == 1910

@@ -135,3 +135,11 @@ def test_points_with_dates_observe_the_slices_of_a_raster():
 def test_refusals(table, options, message):
     with pytest.raises(gs.InputError, match=message):
         gs.grid(table, **COARSE | options)
+
+
+def test_stations_all_over_the_globe_get_the_whole_sphere():
+    model = gs.load_model(MODEL.to_json().replace('"km"', '"degrees"'))
+    table = GIVEN.assign(lon=GIVEN.x / 112 - 179, lat=GIVEN.y / 400 - 50).drop(columns=["x", "y"])
+    table = pd.concat([table, table.assign(lon=-table.lon)])
+    found = gs.grid(table, model, value="t", time="date", resolution=10)
+    assert found.posterior_mean.shape == (9, 18, 36) and found.posterior_variance.notnull().all()
