@@ -4,6 +4,7 @@ On unequal cells, with areas M and the Laplacian K of `gmrfscale.models.volumes`
 a polynomial p of the Laplacian has the precision M^(1/2) p(L) M^(1/2), for L = M^(-1/2) K M^(-1/2).
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -92,6 +93,17 @@ class Region:
     @property
     def uniform(self) -> bool:
         return self.geometry.uniform
+
+    @property
+    def likeness(self) -> Hashable | None:
+        """What the regions that have the same operators share, if any are known to."""
+        cells = self.geometry.cells
+        if self.geometry.range_factor is not None or not self.domain.all():
+            return None
+        if cells is None:
+            return self.window.shape
+        rows = cells.by_row if isinstance(cells, RelativeCells) else None
+        return rows and (rows, self.window.top, self.window.shape)
 
     @cached_property
     def cells(self) -> np.ndarray | None:

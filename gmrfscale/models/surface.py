@@ -9,6 +9,7 @@ the pixel on the right, and of that halfway to the pixel below.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -224,6 +225,15 @@ class RelativeCells:
     def uniform(self) -> bool:
         """Whether every cell is that unit square."""
         return self.surface.uniform and np.allclose(self.pixel, self.surface.typical)
+
+    @property
+    def by_row(self) -> Hashable | None:
+        """If all the cells of a row are alike, the numbers that decide them."""
+        surface = self.surface
+        if not isinstance(surface, Rectilinear) or surface.x.centres is not None:
+            return None
+        y = surface.y.first, surface.y.step, surface.x.step, surface.spherical, surface.wrap
+        return y, surface.shape, self.pixel.tobytes(), self.order, self.variance
 
     def at(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         planes = self.surface.cells(rows, (cols + self.turn) % self.surface.shape[1])

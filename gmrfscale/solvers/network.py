@@ -3,7 +3,7 @@
 That is Vecchia's approximation. It is exact for a network of up to 31 stations.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,10 @@ class Network:
     spots: np.ndarray
     order: np.ndarray
     parents: np.ndarray
+    _modelled: dict[tuple[Component, float], np.ndarray] = field(default_factory=dict, init=False)
+
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, ...]]:
+        return Network, (self.spots, self.order, self.parents)
 
     @classmethod
     def of(cls, spots: np.ndarray) -> "Network":
@@ -69,6 +73,8 @@ class Network:
         weight: float = 0.0,
     ) -> "NetworkRoot":
         """Return the root of a precision, with this `weight` on the covariance of `replicates`."""
+        if replicates is None and (component, level) in self._modelled:
+            return NetworkRoot(self, self._modelled[component, level])
         size = self.parents.shape[1] + 1
         width = max(size, 0 if replicates is None else replicates.shape[1])
         parts, blocks = [], 1 + len(self.spots) * size * width // _BLOCK_VALUES
@@ -78,7 +84,10 @@ class Network:
                 shown = scatter(replicates[self.families(stations)])
                 covariances = (1 - weight) * covariances + weight * shown
             parts.append(self.rows(covariances, stations))
-        return NetworkRoot(self, np.concatenate(parts))
+        weights = np.concatenate(parts)
+        if replicates is None:
+            self._modelled[component, level] = weights
+        return NetworkRoot(self, weights)
 
 
 def scatter(replicates: np.ndarray) -> np.ndarray:

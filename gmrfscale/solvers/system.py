@@ -5,7 +5,8 @@ the unknown pixels have precision Q + A'PA restricted to them. Several right-han
 sides share that matrix.
 """
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -51,19 +52,26 @@ class WindowSystem:
     misfit: np.ndarray
 
 
+@dataclass(frozen=True)
+class _Alike:
+    likeness: Hashable
+    region: Region = field(compare=False)
+
+
 @lru_cache(maxsize=12)
-def _rectangle_precision(model: GaussianModel, shape: tuple[int, int]) -> sp.csr_array:
-    return symmetric(model.window_precision(Region.plain(np.ones(shape, bool))))
+def _rectangle_precision(model: GaussianModel, alike: _Alike) -> sp.csr_array:
+    # A copy, so that what the region caches is not kept too.
+    return symmetric(model.window_precision(replace(alike.region)))
 
 
 _large_precision = lru_cache(maxsize=1)(_rectangle_precision.__wrapped__)
 
 
 def prior_precision(model: GaussianModel, region: Region) -> sp.csr_array:
-    """Return Q on a window, not to be changed: all tiles of one shape share it."""
-    if region.uniform and region.domain.size <= _LARGE_PIXELS and region.domain.all():
+    """Return Q on a window, not to be changed: tiles of one shape, and one latitude, share it."""
+    if region.domain.size <= _LARGE_PIXELS and (likeness := region.likeness):
         cached = _rectangle_precision if region.domain.size <= _CACHED_PIXELS else _large_precision
-        return cached(model, region.window.shape)
+        return cached(model, _Alike(likeness, region))
     return symmetric(model.window_precision(region))
 
 
