@@ -13,10 +13,12 @@ from scipy.special import log_softmax, softmax
 
 from gmrfscale.models.pooling import FLOOR, PLAIN_LEVELS, SCALES, Pooling
 
-# The weights of plain levels 0 to 5 for a classifier that is sure, and for one in doubt.
-_NARROW = np.array([0.1, 0.7, 1.0, 0.6, 0.15, 0.02])
-_WIDE = np.array([0.03, 0.1, 0.7, 1.0, 1.0, 0.45])
-_SURE, _DOUBTFUL = 0.05, 0.3
+# The weights of levels 0 to 5 for a classifier that is sure and for one in doubt, and the mean
+# chances of error at which it counts as each. With no guide to keep the edges, they are narrower.
+_USUAL = {
+    True: ([0.1, 0.7, 1.0, 0.6, 0.15, 0.02], [0.03, 0.1, 0.7, 1.0, 1.0, 0.45], 0.05, 0.3),
+    False: ([1.0, 1.0, 0.5, 0.1, 0.02, 0.01], [0.03, 0.1, 1.0, 1.0, 0.7, 0.25], 0.13, 0.4),
+}
 _GUIDED_SHARE = 0.6
 # The penalties, in groups' worth.
 _BLEND_PRIOR, _SCALE_PRIOR, _OFFSET_PRIOR, _POWER_PRIOR = 20.0, 20.0, 4.0, 2.0
@@ -72,16 +74,16 @@ class HeldOut:
         return float(np.average(scores.argmax(axis=0) == self.labels, weights=self.weights))
 
 
-def doubt(means: np.ndarray) -> float:
+def doubt(means: np.ndarray, *, guided: bool) -> float:
     """Return from 0 to 1 how much pixels need wide neighbourhoods, from (scales, classes, n)."""
-    unsure = 1 - means[2].max(axis=0).mean(dtype=float)
-    return float(np.clip((unsure - _SURE) / (_DOUBTFUL - _SURE), 0, 1))
+    (sure, doubtful), unsure = _USUAL[guided][2:], 1 - means[2].max(axis=0).mean(dtype=float)
+    return float(np.clip((unsure - sure) / (doubtful - sure), 0, 1))
 
 
 def usual_scales(doubt: float, *, guided: bool) -> np.ndarray:
     """Return default weights of the scales, which sum to 1."""
     weights = np.zeros(SCALES)
-    weights[: 1 + PLAIN_LEVELS] = (1 - doubt) * _NARROW + doubt * _WIDE
+    weights[: 1 + PLAIN_LEVELS] = np.array([1 - doubt, doubt]) @ _USUAL[guided][:2]
     if guided:
         weights[1 + PLAIN_LEVELS :] = _GUIDED_SHARE * weights[1:PLAIN_LEVELS]
         weights[1:PLAIN_LEVELS] *= 1 - _GUIDED_SHARE

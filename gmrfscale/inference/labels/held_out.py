@@ -147,8 +147,9 @@ class Selector:
         means = at_points(job, "fit-pooling", self.image, self._means, points, reach)
         mapped, tested = means[..., : len(sample)], means[..., len(sample) :]
         with reproducibly():
-            unsure = doubt(np.tensordot(blend, mapped, 1))
-            scales = usual_scales(unsure, guided=self.image.guide is not None)
+            guided = self.image.guide is not None
+            unsure = doubt(np.tensordot(blend, mapped, 1), guided=guided)
+            scales = usual_scales(unsure, guided=guided)
             if settings.smoothing is not None:
                 scales = np.eye(SCALES)[0]
             if validation is None:
@@ -157,7 +158,7 @@ class Selector:
                     majority_offsets(scores, unsure) if priors is None else np.log(priors / trained)
                 )
                 return Selection(
-                    blend, Pooling.of(scales, offsets, _USUAL_EXPONENT), self._usual_beta()
+                    blend, Pooling.of(scales, offsets, _USUAL_EXPONENT), self._usual_beta(1 if guided else unsure)
                 )
             held = HeldOut.of(validation.labels, validation.groups, trained)
             blend, pooling = fit_pooling(tested, held, blend, scales)
@@ -167,10 +168,10 @@ class Selector:
         pooling = replace(pooling, offsets=pooling.offsets + np.log(priors / trained))
         return self._select_beta(job, validation, Selection(blend, pooling, 0.0), priors)
 
-    def _usual_beta(self) -> float:
+    def _usual_beta(self, strength: float) -> float:
         if self.settings.beta is not None or self.settings.method == "kernel":
             return self.settings.beta or 0.0
-        return _USUAL_PULL / self.settings.neighbours
+        return strength * _USUAL_PULL / self.settings.neighbours
 
     def _select_beta(
         self, job: Job, validation: Validation, start: Selection, priors: np.ndarray
