@@ -1,25 +1,29 @@
-"""Time a command on a synthetic scene, and compare its peak memory with the prediction.
+"""Time a command on a large scene, and compare its peak memory with the prediction.
 
 \b
+    python workflows/benchmarks/scale.py band 10980 --against ../older-checkout
     python workflows/benchmarks/scale.py fill 2048 10980
     python workflows/benchmarks/scale.py stack 512x36 2048x36 512x360
     python workflows/benchmarks/scale.py segment 10980 -- --tile 1024
     python workflows/benchmarks/scale.py simulate 20000
     python workflows/benchmarks/scale.py grid 4096
 
-`fill` gets a field with 30% cloud, the widest clouds some 2000 pixels across, and its model.
-`stack` fills that many dates of such a field, each with its own clouds, and fits the model.
-`segment` gets 4 bands and 6 classes. `simulate` draws one Matérn field. `grid` gets a million
-points for every 4096 x 4096 pixels. Rasters are Zarr in and out. Each size is compared with the
-first. Options after -- go to the command.
+`band` is `gmrfscale fill band.tif out.tif`: the near-infrared band of a real Sentinel-2 scene in
+$GMRFSCALE_TEST_DATA, mirrored out to the size, as uint16 under 30% of synthetic cloud. The others
+are synthetic, and Zarr in and out. `fill` gets a field with the same clouds, the widest some 2000
+pixels across, and its model. `stack` fills that many dates of such a field, each with its own
+clouds, and fits the model. `segment` gets 4 bands and 6 classes. `simulate` draws one Matérn field.
+`grid` gets a million points for every 4096 x 4096 pixels. Each size is compared with the first.
+Options after -- go to the command.
 """
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,8 +32,10 @@ import click
 import dask.array as da
 import numpy as np
 import pandas as pd
+import rasterio
 import xarray as xr
 
+HERE = Path(__file__).resolve().parents[2]
 CHUNK = 1024
 CLOUD_COVER = 0.3
 CLASSES, BANDS = 6, 4
@@ -37,6 +43,7 @@ POINTS_A_PIXEL = 1e6 / 4096**2
 PIXEL = 10.0
 MODEL = '{"model": "Matern", "range": 100, "sigma": 1}'
 WARM_UP = 1100
+_LOOK_SECONDS = 4
 
 
 class Case(NamedTuple):
@@ -45,12 +52,14 @@ class Case(NamedTuple):
     input: Path
     options: list[Any]
     unknowns: int
+    output: str = "out.zarr"
 
 
 class Measured(NamedTuple):
     seconds: float
     unknowns: int
     report: dict[str, Any]
+    scratch_bytes: int
 
 
 def waves(seed: int, shortest: float, longest: float, rows: np.ndarray, cols: np.ndarray):
@@ -106,10 +115,29 @@ def write_scene(
     return xr.open_zarr(path).scene
 
 
-def fill_case(size: int, folder: Path) -> Case:
+def cloud_threshold(size: int) -> float:
     sample = np.linspace(0, size - 1, min(size, 1000))
-    threshold = np.quantile(waves(1, 60, 5000, sample, sample), 1 - CLOUD_COVER)
-    scene = write_scene(partial(cloudy, threshold), size, folder / "in.zarr")
+    return np.quantile(waves(1, 60, 5000, sample, sample), 1 - CLOUD_COVER)
+
+
+def band_case(size: int, folder: Path) -> Case:
+    if not (data := os.environ.get("GMRFSCALE_TEST_DATA")):
+        raise click.UsageError("Set GMRFSCALE_TEST_DATA: docs/data.md says what it holds.")
+    with rasterio.open(Path(data, "rstoolbox_sentinel2/scene.tif")) as scene:
+        band = np.rint(1e4 * scene.read(1 + scene.descriptions.index("B8"))).astype(np.uint16)
+    band = np.pad(band, [(0, max(size - n, 0)) for n in band.shape], "symmetric")[:size, :size]
+    threshold, lines = cloud_threshold(size), np.arange(size)
+    for top in range(0, size, CHUNK):
+        band[top : top + CHUNK][waves(1, 60, 5000, lines[top : top + CHUNK], lines) > threshold] = 0
+    profile = {"count": 1, "dtype": "uint16", "nodata": 0, "tiled": True, "compress": "deflate"}
+    place = {"crs": "EPSG:32721", "transform": rasterio.Affine(PIXEL, 0, 5e5, 0, -PIXEL, 9.9e6)}
+    with rasterio.open(folder / "band.tif", "w", "GTiff", size, size, **profile, **place) as file:
+        file.write(band, 1)
+    return Case(folder / "band.tif", [], int((band == 0).sum()), "out.tif")
+
+
+def fill_case(size: int, folder: Path) -> Case:
+    scene = write_scene(partial(cloudy, cloud_threshold(size)), size, folder / "in.zarr")
     return Case(folder / "in.zarr", ["--model", folder / "model.json"], int(scene.isnull().sum()))
 
 
@@ -143,6 +171,7 @@ def grid_case(size: int, folder: Path) -> Case:
 
 
 CASES = {
+    "band": band_case,
     "fill": fill_case,
     "stack": stack_case,
     "segment": segment_case,
@@ -151,17 +180,42 @@ CASES = {
 }
 
 
-def measure(kind: str, size: int | str, options: list[str], folder: Path) -> Measured:
-    """Time the whole command, start-up included. Its output is left in `folder` as out.zarr."""
+def _bytes_under(folder: Path) -> int:
+    """Return the size of the files in a folder that is in use, counting hard links once."""
+    sizes = {}
+    for top, _, names in os.walk(folder):
+        for name in names:
+            with suppress(FileNotFoundError):
+                status = os.stat(os.path.join(top, name))
+                sizes[status.st_ino] = status.st_size
+    return sum(sizes.values())
+
+
+def prepare(kind: str, size: int | str, folder: Path) -> Case:
     (folder / "model.json").write_text(MODEL)
-    case, report = CASES[kind](*map(int, str(size).split("x")), folder), folder / "report.json"
-    verb = "fill" if kind == "stack" else kind
-    arguments = [verb, case.input, folder / "out.zarr", *case.options, "--report", report]
-    command = [sys.executable, "-m", "gmrfscale", *map(str, arguments), "--overwrite", *options]
-    started = time.perf_counter()
-    if code := subprocess.call(command, stdout=sys.stderr):
-        sys.exit(code)
-    return Measured(time.perf_counter() - started, case.unknowns, json.loads(report.read_text()))
+    return CASES[kind](*map(int, str(size).split("x")), folder)
+
+
+def run(kind: str, case: Case, options: list[str], checkout: Path = HERE) -> Measured:
+    """Time a checkout's whole command, start-up included. Its output is left beside the input."""
+    folder, verb = case.input.parent, "fill" if kind in ("band", "stack") else kind
+    output, report, scratch = folder / case.output, folder / "report.json", 0
+    arguments = [verb, case.input, output, *case.options, "--report", report, "--overwrite"]
+    command = [sys.executable, "-m", "gmrfscale", *map(str, arguments), *options]
+    environment, started = os.environ | {"PYTHONPATH": str(checkout)}, time.perf_counter()
+    with subprocess.Popen(command, cwd=folder, env=environment, stdout=sys.stderr) as process:
+        while process.poll() is None:
+            scratch = max(scratch, _bytes_under(Path(f"{output}.checkpoint")))
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_LOOK_SECONDS)
+    if process.returncode:
+        sys.exit(process.returncode)
+    seconds = time.perf_counter() - started
+    return Measured(seconds, case.unknowns, json.loads(report.read_text()), scratch)
+
+
+def measure(kind: str, size: int | str, options: list[str], folder: Path) -> Measured:
+    return run(kind, prepare(kind, size, folder), options)
 
 
 def describe(now: Measured, first: Measured) -> str:
@@ -184,6 +238,7 @@ def describe(now: Measured, first: Measured) -> str:
         "unknowns": f"{now.unknowns:,}, in tiles of {facts['plan']['tile']}",
         "time": f"{now.seconds:.1f} s, {facts['workers_lost']} workers lost",
         "per unknown": f"{1e6 * per_unknown(now):.3f} us{ratio(per_unknown)}",
+        "peak scratch": f"{now.scratch_bytes / 1e9:.2f} GB",
         "worker peaks": peaks + ratio(worker_peak),
         "predicted peak": f"{predicted / 1e6:.0f} MB ({margin:.2f} x the measured)",
         "client peak": client + ratio(lambda run: run.report["client_peak_bytes"]),
@@ -200,9 +255,14 @@ def describe(now: Measured, first: Measured) -> str:
 @click.option(
     "--keep",
     type=click.Path(file_okay=False, exists=True),
-    help="Work in this folder, and leave the last input and out.zarr there.",
+    help="Work in this folder, and leave the last input and output there.",
 )
-def main(verb, arguments, workers, memory_limit, warm_up, keep):
+@click.option(
+    "--against",
+    type=click.Path(file_okay=False, exists=True, resolve_path=True, path_type=Path),
+    help="Another checkout, to time on the same inputs.",
+)
+def main(verb, arguments, workers, memory_limit, warm_up, keep, against):
     count = next((n for n, word in enumerate(arguments) if not word[0].isdigit()), len(arguments))
     if count == 0:
         raise click.UsageError("Give at least one SIZE, in pixels a side.")
@@ -210,12 +270,20 @@ def main(verb, arguments, workers, memory_limit, warm_up, keep):
         raise click.UsageError("The SIZE of a stack, and of nothing else, is SIDExDATES.")
     options = ["--workers", str(workers), "--memory-limit", memory_limit, *arguments[count:]]
     with nullcontext(keep) if keep else tempfile.TemporaryDirectory() as folder:
-        if warm_up:
-            measure(verb, "300x6" if verb == "stack" else WARM_UP, options, Path(folder))
-        runs = []
+        folder, runs = Path(folder).resolve(), []
+        for checkout in filter(None, (against, HERE)) if warm_up else ():
+            small = prepare(verb, "300x6" if verb == "stack" else WARM_UP, folder)
+            run(verb, small, options, checkout)
         for size in arguments[:count]:
-            runs.append(measure(verb, size, options, Path(folder)))
+            case = prepare(verb, size, folder)
+            other = against and run(verb, case, options, against)
+            runs.append(run(verb, case, options))
             click.echo(f"{verb} {size}\n{describe(runs[-1], runs[0])}")
+            if other:
+                click.echo(
+                    f"  {against}: {other.seconds:.1f} s ({other.seconds / runs[-1].seconds:.2f} x "
+                    f"as long), peak scratch {other.scratch_bytes / 1e9:.2f} GB"
+                )
 
 
 if __name__ == "__main__":

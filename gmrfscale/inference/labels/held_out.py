@@ -158,7 +158,9 @@ class Selector:
                     majority_offsets(scores, unsure) if priors is None else np.log(priors / trained)
                 )
                 return Selection(
-                    blend, Pooling.of(scales, offsets, _USUAL_EXPONENT), self._usual_beta(1 if guided else unsure)
+                    blend,
+                    Pooling.of(scales, offsets, _USUAL_EXPONENT),
+                    self._usual_beta(1 if guided else unsure),
                 )
             held = HeldOut.of(validation.labels, validation.groups, trained)
             blend, pooling = fit_pooling(tested, held, blend, scales)
