@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gmrfscale.kernels.jit import kernel
-from gmrfscale.kernels.lanes import LANES, inner_kernel, load, lookup, spread, store, to_real, where
+from gmrfscale.kernels.jit import inner_kernel, kernel
+from gmrfscale.kernels.lanes import LANES, load, lookup, spread, store, to_real, where
 
 NODATA = 255
 RAMP = np.arange(LANES, dtype=np.int32)

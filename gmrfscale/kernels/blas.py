@@ -6,13 +6,10 @@ caller keeps the buffer alive. Only lower triangles are read and written.
 
 from typing import Any
 
-import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
-
-from gmrfscale.kernels.jit import kernel
 
 LOWER = LEFT = ord("L")
 RIGHT, PLAIN, TRANSPOSED = ord("R"), ord("N"), ord("T")
@@ -59,7 +56,15 @@ dpotrf = _routine("lapack", "dpotrf", "cipi")
 dtrtri = _routine("lapack", "dtrtri", "ccipi")
 
 
-@kernel
-def address(buffer: np.ndarray, offset: int) -> int:
-    """Return the address of ``buffer[offset]``."""
-    return np.int64(buffer.ctypes.data) + 8 * offset  # type: ignore[return-value]
+@intrinsic
+def _address(typing: Any, buffer: Any, offset: Any) -> Any:
+    """Return the address of ``buffer.flat[offset]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(buffer)(context, builder, args[0]).data
+        return builder.ptrtoint(builder.gep(data, [args[1]]), args[1].type)
+
+    return types.intp(buffer, types.intp), emit
+
+
+address: Any = _address

@@ -4,20 +4,22 @@ Straight cuts need no graph partitioner. Diagonal ones are tried too: for the di
 stencils of (k^2 + L)^order they give separators that are shorter by a factor of sqrt(2).
 """
 
+from typing import Any
+
 import numpy as np
 
-from gmrfscale.kernels.jit import kernel
+from gmrfscale.kernels.jit import kernel, loop_kernel, part_kernel
 
 _DIRECTIONS = 4
+Pattern = tuple[np.ndarray, np.ndarray]
 
 
-@kernel
-def _coordinates(
-    indptr: np.ndarray, indices: np.ndarray, rows: np.ndarray, cols: np.ndarray, nodes: np.ndarray
-) -> np.ndarray:
+@part_kernel
+def _coordinates(pattern: Pattern, places: Pattern, nodes: np.ndarray, table: np.ndarray) -> None:
     """Give each node its coordinate in four directions, then its neighbours' largest ones."""
-    table = np.zeros((rows.size, 2 * _DIRECTIONS), np.uint32)
-    shift = cols.max()
+    (indptr, indices), (rows, cols), shift = pattern, places, 0
+    for col in cols:
+        shift = max(shift, col)
     for node in nodes:
         table[node, 0], table[node, 1] = rows[node], cols[node]
         table[node, 2], table[node, 3] = rows[node] + cols[node], rows[node] - cols[node] + shift
@@ -28,10 +30,9 @@ def _coordinates(
             a, b = max(a, table[other, 0]), max(b, table[other, 1])
             c, d = max(c, table[other, 2]), max(d, table[other, 3])
         table[node, 4], table[node, 5], table[node, 6], table[node, 7] = a, b, c, d
-    return table
 
 
-@kernel
+@part_kernel
 def _best_cut(table: np.ndarray, nodes: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
     """Return the direction and place of the cut with the least separator for its balance."""
     best, best_direction, best_cut = np.inf, -1, 0
@@ -53,7 +54,6 @@ def _best_cut(table: np.ndarray, nodes: np.ndarray, counts: np.ndarray) -> tuple
     return best_direction, best_cut
 
 
-@kernel
 def dissect(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -69,16 +69,32 @@ def dissect(
     """
     order = nodes.astype(np.uint32)
     fronts = np.empty((order.size + 1, 4), np.int64)
-    fronts[0, 0], fronts[0, 1], fronts[0, 2], fronts[0, 3] = order.size, order.size, -1, 0
+    fronts[0] = order.size, order.size, -1, 0
     if order.size == 0:
         return order, fronts
-    table = _coordinates(indptr, indices, rows, cols, order)
-    counts = np.zeros((2, rows.max() + cols.max() + 1), np.int64)
-    spare = np.empty((2, order.size), np.uint32)
-    pending = [(0, order.size, 0)]
-    count = 1
-    while pending:
-        start, stop, parent = pending.pop()
+    table = np.zeros((rows.size, 2 * _DIRECTIONS), np.uint32)
+    counts = np.zeros((2, int(rows.max()) + int(cols.max()) + 1), np.int64)
+    work = table, counts, np.empty((2, order.size), np.uint32), np.empty_like(fronts)
+    count = _dissect((indptr, indices), (rows, cols), order, fronts, work, smallest)
+    return order, fronts[:count].copy()
+
+
+@loop_kernel
+def _dissect(
+    pattern: Pattern,
+    places: Pattern,
+    order: np.ndarray,
+    fronts: np.ndarray,
+    work: tuple[np.ndarray, ...],
+    smallest: int,
+) -> int:
+    table, counts, spare, pending = work
+    _coordinates(pattern, places, order, table)
+    pending[0, 0], pending[0, 1], pending[0, 2] = 0, order.size, 0
+    count = waiting = 1
+    while waiting:
+        waiting -= 1
+        start, stop, parent = pending[waiting, 0], pending[waiting, 1], pending[waiting, 2]
         direction, cut = -1, 0
         if stop - start > smallest:
             direction, cut = _best_cut(table, order[start:stop], counts)
@@ -105,12 +121,12 @@ def dissect(
             parent = count
             count += 1
         if direction >= 0:
-            pending.append((start, start + left, parent))
-            pending.append((start + left, start + left + right, parent))
-    return order, fronts[:count].copy()
+            for size in (left, right):
+                pending[waiting, 0], pending[waiting, 1] = start, start + size
+                pending[waiting, 2], waiting, start = parent, waiting + 1, start + size
+    return count
 
 
-@kernel
 def borders(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -125,20 +141,33 @@ def borders(
     matrix its row in the front that eliminates it, or -1. The root's border is every position
     that no front eliminates.
     """
-    links = np.full((len(fronts), 4), -1, np.int64)
-    border = np.empty(4 * order.size + 16, np.uint32)
-    relative = np.empty(border.size, np.uint32)
-    target = np.full(indices.size, -1, np.int32)
-    seen = np.full(order.size, -1, np.int32)
-    place = np.empty(order.size, np.uint32)
-    used = 0
+    room = 8 * order.size + 16
+    while True:
+        links, target = np.full((len(fronts), 4), -1, np.int64), np.full(indices.size, -1, np.int32)
+        border, relative = np.empty(room, np.uint32), np.empty(room, np.uint32)
+        work = np.full(order.size, -1, np.int32), np.empty(order.size, np.uint32)
+        found = links, border, relative, target
+        if (used := _borders((indptr, indices), order, position, fronts, found, work)) >= 0:
+            return links, border[:used], relative[:used], target
+        room *= 4
+
+
+@loop_kernel
+def _borders(
+    pattern: Pattern,
+    order: np.ndarray,
+    position: np.ndarray,
+    fronts: np.ndarray,
+    found: tuple[np.ndarray, ...],
+    work: Pattern,
+) -> int:
+    """Return the length of all the borders, or -1 if there is no room for them."""
+    (indptr, indices), (links, border, relative, target), (seen, place) = pattern, found, work
+    used: Any = np.int64(0)
     for front in range(len(fronts) - 1, -1, -1):
         start, stop = fronts[front, 0], fronts[front, 1]
         if used + order.size > border.size:
-            border, relative = (
-                np.concatenate((border, border)),
-                np.concatenate((relative, relative)),
-            )
+            return -1
         first = used
         if front == 0:
             for later in range(stop, order.size):
@@ -173,10 +202,10 @@ def borders(
             for entry in range(links[child, 0], links[child, 0] + links[child, 1]):
                 relative[entry] = place[border[entry]]
             child = links[child, 3]
-    return links, border[:used], relative[:used], target
+    return used
 
 
-@kernel
+@part_kernel
 def _insert(border: np.ndarray, first: int, used: int, value: int) -> int:
     place = used
     while place > first and border[place - 1] > value:
@@ -186,7 +215,7 @@ def _insert(border: np.ndarray, first: int, used: int, value: int) -> int:
     return used + 1
 
 
-@kernel
+@part_kernel
 def _merge(
     border: np.ndarray,
     first: int,
@@ -213,26 +242,29 @@ def _merge(
     return total
 
 
-@kernel
 def layout(fronts: np.ndarray, links: np.ndarray) -> tuple[np.ndarray, int]:
     """Place each front's update matrix in one buffer; return the offsets and the buffer's size.
 
     Even and odd depths use a stack each, so a front never overwrites what its children left.
     """
-    offsets = np.empty(len(fronts), np.int64)
-    top, peak = np.zeros(2, np.int64), np.zeros(2, np.int64)
+    offsets, (top, peak) = np.empty(len(fronts), np.int64), np.zeros((2, 2), np.int64)
+    _stack_up(fronts, links, offsets, top, peak)
+    return offsets + peak[0] * (fronts[:, 3] % 2), int(peak.sum())
+
+
+@loop_kernel
+def _stack_up(
+    fronts: np.ndarray, links: np.ndarray, offsets: np.ndarray, top: np.ndarray, peak: np.ndarray
+) -> None:
     for front in range(len(fronts) - 1, -1, -1):
         side = fronts[front, 3] % 2
         offsets[front] = top[side]
-        top[side] += links[front, 1] ** 2
+        top[side] += links[front, 1] * links[front, 1]
         peak[side] = max(peak[side], top[side])
         child = links[front, 2]
         while child >= 0:
-            top[1 - side] -= links[child, 1] ** 2
+            top[1 - side] -= links[child, 1] * links[child, 1]
             child = links[child, 3]
-    for front in range(len(fronts)):
-        offsets[front] += peak[0] * (fronts[front, 3] % 2)
-    return offsets, peak[0] + peak[1]
 
 
 @kernel

@@ -6,13 +6,13 @@ children passed up. All are column-major lower triangles. Slices keep the inner 
 numba's checks for negative indices.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmrfscale.kernels import blas, small
 from gmrfscale.kernels.blas import LEFT, LOWER, PLAIN, RIGHT, TRANSPOSED, address
-from gmrfscale.kernels.jit import fast_kernel
+from gmrfscale.kernels.jit import fast_kernel, fast_loop_kernel, part_kernel
 
 
 class Tree(NamedTuple):
@@ -27,7 +27,7 @@ class Tree(NamedTuple):
     update_at: np.ndarray
 
 
-@fast_kernel
+@part_kernel
 def _add_children(
     tree: Tree, front: int, updates: np.ndarray, into: np.ndarray, low: int, high: int, height: int
 ) -> None:
@@ -47,18 +47,29 @@ def _add_children(
         child = links[child, 3]
 
 
-@fast_kernel
-def _eliminate_by_blas(panel: np.ndarray, update: np.ndarray, m: int, s: int) -> bool:
+@part_kernel
+def _eliminate_by_blas(panel: np.ndarray, update: np.ndarray, m: int, s: int, wanted: int) -> bool:
     top, below, b = address(panel, 0), address(panel, s), m - s
     if blas.dpotrf((LOWER, s, top, m)) != 0:
         return False
     if b:
         blas.dtrsm((RIGHT, LOWER, TRANSPOSED, PLAIN, b, s, 1.0, top, m, below, m))
-        blas.dsyrk((LOWER, PLAIN, b, s, -1.0, below, m, 0.0, address(update, 0), b))
+        blas.dsyrk((LOWER, PLAIN, wanted, s, -1.0, below, m, 0.0, address(update, 0), b))
+    if 0 < wanted < b:
+        rest, into = address(panel, s + wanted), address(update, wanted)
+        blas.dgemm(
+            (PLAIN, TRANSPOSED, b - wanted, wanted, s, -1.0, rest, m, below, m, 0.0, into, b)
+        )
     return True
 
 
-@fast_kernel
+@part_kernel
+def _clear(values: np.ndarray, count: int) -> None:
+    for n in range(np.uint64(count)):
+        values[n] = 0.0
+
+
+@fast_loop_kernel
 def factorise(
     tree: Tree,
     indptr: np.ndarray,
@@ -68,14 +79,18 @@ def factorise(
     updates: np.ndarray,
     rhs: np.ndarray,
     pivots: np.ndarray,
+    work: np.ndarray,
+    schur: bool,
 ) -> bool:
     """Eliminate every front whose `panel_at` is not negative, and substitute `rhs` forward.
 
-    The root's update is left as the Schur complement. `pivots` receives the factor's diagonal.
+    With `schur` the root's update is left as the Schur complement, which is much of the work.
+    `pivots` receives the factor's diagonal. `work` holds any front's column, and a small front.
     Returns False if the matrix is not positive definite.
     """
     order, fronts, links, target = tree.order, tree.fronts, tree.links, tree.target
-    work, spare = np.empty(order.size), np.empty(small.MOST_ROWS**2)
+    # A literal 0 would compile `_add_children` again.
+    first: Any = np.int64(0)
     for front in range(len(fronts) - 1, 0, -1):
         if panel_at[front] < 0:
             continue
@@ -83,40 +98,42 @@ def factorise(
         m = s + b
         panel = panels[panel_at[front] : panel_at[front] + m * s]
         in_registers = small.suits(m, s)
-        summed = spare[: m * s] if in_registers else panel
-        summed[:] = 0.0
+        summed = work if in_registers else panel
+        _clear(summed, m * s)
         for j in range(s):
             node = order[start + j]
             for entry in range(np.uint64(indptr[node]), np.uint64(indptr[node + 1])):
                 if target[entry] >= 0:
                     summed[np.uint64(j * m + target[entry])] += data[entry]
-        _add_children(tree, front, updates, summed, 0, s, m)
+        _add_children(tree, front, updates, summed, first, s, m)
+        border, wanted = tree.border[links[front, 0] : links[front, 0] + b], b
+        while wanted and not schur and border[wanted - 1] >= pivots.size:
+            wanted -= 1
         update = updates[tree.update_at[front] :]
         if in_registers:
             if not small.factorise_panel(summed, panel, m, s):
                 return False
-            small.negated_square(panel, update, m, s)
-        elif not _eliminate_by_blas(panel, update, m, s):
+            small.negated_square(panel, update, m, s, wanted)
+        elif not _eliminate_by_blas(panel, update, m, s, wanted):
             return False
-        if b:
-            _add_children(tree, front, updates, update, s, m, b)
+        _add_children(tree, front, updates, update, s, s + wanted, b)
         for j in range(s):
             pivots[start + j] = panel[j * m + j]
-        border = tree.border[links[front, 0] : links[front, 0] + b]
         for column in range(len(rhs)):
             _forward(panel, start, s, border, rhs[column], work)
-    b = links[0, 1]
-    updates[: b * b] = 0.0
-    _add_children(tree, 0, updates, updates, 0, b, b)
+    if schur:
+        b = links[0, 1]
+        _clear(updates, b * b)
+        _add_children(tree, first, updates, updates, first, b, b)
     return True
 
 
-@fast_kernel
+@part_kernel
 def _forward(
     panel: np.ndarray, start: int, s: int, border: np.ndarray, x: np.ndarray, work: np.ndarray
 ) -> None:
     m = np.uint64(s + border.size)
-    work[:m] = 0.0
+    _clear(work, s + border.size)
     for j in range(np.uint64(s)):
         value = (x[start + np.int64(j)] + work[j]) / panel[j * m + j]
         x[start + np.int64(j)] = value
@@ -159,7 +176,7 @@ def substitute_back(tree: Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.
                 x[column, start + j] = work[j]
 
 
-@fast_kernel
+@fast_loop_kernel
 def invert(
     tree: Tree,
     panels: np.ndarray,
@@ -167,9 +184,10 @@ def invert(
     covariances: np.ndarray,
     depth_at: np.ndarray,
     work: np.ndarray,
+    corner: np.ndarray,
     variance: np.ndarray,
 ) -> None:
-    """Selected inversion (Takahashi). `work` holds one panel.
+    """Selected inversion (Takahashi). `work` holds one panel, and `corner` a block of zeros.
 
     With Y = Lbs Lss^-1, a front's covariance follows from its border's:
     Zbs = -Zbb Y and Zss = (Lss Lss')^-1 - Y' Zbs. `covariances` holds one front for each depth,
@@ -192,14 +210,14 @@ def invert(
             for j in range(s, m):
                 for i in range(j + 1, m):
                     z[np.uint64(i * m + j)] = z[np.uint64(j * m + i)]
-            small.extend_inverse(panel, z, m, s)
+            small.extend_inverse(panel, z, corner, m, s)
         else:
             _invert_by_blas(panel, z, work, m, s)
         for j in range(s):
             variance[start + j] = z[j * m + j]
 
 
-@fast_kernel
+@part_kernel
 def _invert_by_blas(panel: np.ndarray, z: np.ndarray, work: np.ndarray, m: int, s: int) -> None:
     for entry in range(np.uint64(m * s)):
         work[entry] = panel[entry]

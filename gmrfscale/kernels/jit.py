@@ -12,6 +12,9 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_ALWAYS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_REORDER = {"reassoc", "contract", "nsz"}
+
 
 def _private_folder() -> str:
     """Return a temporary folder that no other user can write to: numba unpickles its cache."""
@@ -24,7 +27,7 @@ def _private_folder() -> str:
 
 
 def _compile(function: F, **options: Any) -> F:
-    jit = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
+    jit = partial(numba.njit, function, nogil=True, **_ALWAYS, **options)
     with suppress(RuntimeError):
         return cast(F, jit(cache=True))
     # numba finds no cache folder when both the package and the home are read-only.
@@ -46,9 +49,29 @@ def kernel(function: F) -> F:
 
 def fast_kernel(function: F) -> F:
     """Compile like `kernel`, but let sums be reordered. Not for bit-for-bit results."""
-    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+    return _compile(function, fastmath=_REORDER)
 
 
 def loop_kernel(function: F) -> F:
     """Compile like `kernel`, with no reference counts: it can allocate nothing."""
     return _compile(function, _nrt=False)
+
+
+def fast_loop_kernel(function: F) -> F:
+    """Compile like `fast_kernel` and `loop_kernel` at once."""
+    return _compile(function, fastmath=_REORDER, _nrt=False)
+
+
+def part_kernel(function: F) -> F:
+    """Compile a part of a fast kernel, which Python cannot call and which allocates nothing.
+
+    It has no wrapper and no reference counts, which take as long to compile as most loops.
+    """
+    options = _ALWAYS | {"fastmath": _REORDER, "no_cpython_wrapper": True, "_nrt": False}
+    return cast(F, numba.njit(**options)(function))
+
+
+def inner_kernel(function: F) -> F:
+    """Compile into the calling kernel, with no reference counts: it can allocate nothing."""
+    options = _ALWAYS | {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    return cast(F, numba.njit(**options)(function))

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrfscale.kernels.jit import kernel, loop_kernel
-from gmrfscale.kernels.lanes import inner_kernel
+from gmrfscale.kernels.jit import inner_kernel, kernel, loop_kernel
 from gmrfscale.kernels.runs import collect, spread
 from gmrfscale.kernels.strips import STRIP, aligned, get, plus, put, zero
 

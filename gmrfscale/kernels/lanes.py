@@ -7,26 +7,18 @@ Integers are unsigned, and a comparison gives all ones or zero. Nothing checks b
 
 import operator
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.extending import models, overload, register_model
 
-from gmrfscale.kernels.jit import F
-
 # Several registers' worth, which share the cost of each loop's counters and addresses.
 LANES = 32
 
 # Callers leave out an intrinsic's first argument, which numba's annotations do not express.
 intrinsic: Any = numba.extending.intrinsic
-
-
-def inner_kernel(function: F) -> F:
-    """Compile into the calling kernel, with no reference counts: it can allocate nothing."""
-    options: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
-    return cast(F, numba.njit(**options)(function))
 
 
 class Vector(types.Type):

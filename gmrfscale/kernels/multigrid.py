@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrfscale.kernels.jit import kernel, loop_kernel
-from gmrfscale.kernels.lanes import inner_kernel
+from gmrfscale.kernels.jit import inner_kernel, kernel, loop_kernel
 from gmrfscale.kernels.runs import COLUMN, LENGTH, ROW, START, collect, spread
 from gmrfscale.kernels.strips import STRIP, aligned, get, masked, plus, put, zero
 

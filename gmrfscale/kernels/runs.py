@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gmrfscale.kernels.jit import fast_kernel, kernel, loop_kernel
-from gmrfscale.kernels.lanes import inner_kernel
+from gmrfscale.kernels.jit import fast_kernel, inner_kernel, kernel, loop_kernel
 
 SLICE, ROW, COLUMN, LENGTH, START = range(5)
 

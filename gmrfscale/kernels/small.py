@@ -11,8 +11,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from gmrfscale.kernels.jit import fast_kernel
-from gmrfscale.kernels.lanes import Vector, inner_kernel, intrinsic, memory_access
+from gmrfscale.kernels.jit import inner_kernel, part_kernel
+from gmrfscale.kernels.lanes import Vector, intrinsic, memory_access
 
 ROWS, COLUMNS = 8, 4
 # Beyond this a panel outgrows the cache, and packing it pays.
@@ -83,7 +83,7 @@ def _write(matrix: np.ndarray, at: int, m: int, block: Any) -> None:
     _store(matrix, at + 3 * m, block[3])
 
 
-@fast_kernel
+@part_kernel
 def factorise_panel(summed: np.ndarray, panel: np.ndarray, m: int, s: int) -> bool:
     """Write the Cholesky factor's first `s` columns into `panel`; say if the pivots are positive.
 
@@ -118,11 +118,11 @@ def factorise_panel(summed: np.ndarray, panel: np.ndarray, m: int, s: int) -> bo
     return True
 
 
-@fast_kernel
-def negated_square(panel: np.ndarray, update: np.ndarray, m: int, s: int) -> None:
-    """Write the lower triangle of -B B', where B is the panel's last m - s rows."""
+@part_kernel
+def negated_square(panel: np.ndarray, update: np.ndarray, m: int, s: int, wanted: int) -> None:
+    """Write the first `wanted` columns of -B B', where B is the panel's last m - s rows."""
     b, zero = m - s, _zero()
-    for step in range(0, b, COLUMNS):
+    for step in range(0, wanted, COLUMNS):
         j = min(step, b - COLUMNS)
         for top in range(j, b, ROWS):
             row = min(top, b - ROWS)
@@ -130,14 +130,15 @@ def negated_square(panel: np.ndarray, update: np.ndarray, m: int, s: int) -> Non
             _write(update, j * b + row, b, block)
 
 
-@fast_kernel
-def extend_inverse(panel: np.ndarray, z: np.ndarray, m: int, s: int) -> None:
+@part_kernel
+def extend_inverse(panel: np.ndarray, z: np.ndarray, inverse: np.ndarray, m: int, s: int) -> None:
     """Fill in the first `s` rows and columns of the m x m covariance `z`, given all the rest.
 
     Takahashi's recursion, for four columns J and the later ones R, is
     Z[:, J] L[J, J] = L[J, J]'^-1 - Z[:, R] L[R, J], where the first term is in the rows J only.
+    `inverse` is room for that term, and starts as zeros.
     """
-    inverse, zero = np.zeros(ROWS * COLUMNS), _zero()
+    zero = _zero()
     for step in range(s, 0, -COLUMNS):
         j = max(step - COLUMNS, 0)
         for column in range(COLUMNS):

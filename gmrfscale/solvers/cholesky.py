@@ -10,10 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrfscale.errors import InputError
-from gmrfscale.kernels import dissection, frontal
+from gmrfscale.kernels import dissection, frontal, small, substitution
+from gmrfscale.kernels.strips import STRIP
 
 _SMALLEST_FRONT = 32
 _LEAST_PIVOT = 1e-13
+# This many right-hand sides are quicker as a strip than one by one.
+_FEWEST_FOR_A_STRIP = 6
 _NONE = np.empty(0, np.int64)
 
 
@@ -34,6 +37,23 @@ def check_pivots(pivots: np.ndarray, diagonal: np.ndarray) -> None:
     """Refuse a factor whose pivots have lost all but rounding error of the matrix's diagonal."""
     if not np.all(pivots**2 > _LEAST_PIVOT * diagonal):
         raise SingularError
+
+
+def substitute(
+    tree: frontal.Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.ndarray, *, back: bool
+) -> None:
+    """Replace each row v of `x`, in the order of elimination, with L^-1 v or else L'^-1 v."""
+    for first in range(0, len(x), STRIP):
+        part = x[first : first + STRIP]
+        if len(part) < _FEWEST_FOR_A_STRIP:
+            (frontal.substitute_forward, frontal.substitute_back)[back](
+                tree, panels, panel_at, part
+            )
+            continue
+        strips = np.zeros((x.shape[1], STRIP))
+        strips[:, : len(part)] = part.T
+        (substitution.forward, substitution.back)[back](tree, panels, panel_at, strips)
+        part[:] = strips[:, : len(part)].T
 
 
 class Dissection:
@@ -80,10 +100,12 @@ class Dissection:
         """Factorise the interior, and substitute forward each row of `rhs`."""
         sizes = self.widths * self.heights
         panels, panel_at = np.empty(sizes.sum()), np.cumsum(sizes) - sizes
-        swept, pivots, left = self._eliminate(matrix, rhs, panels, panel_at)
+        along = rhs if len(rhs) < _FEWEST_FOR_A_STRIP else rhs[:0]
+        swept, pivots, left = self._eliminate(matrix, along, panels, panel_at, schur=update)
         log_determinant = 2 * float(np.log(pivots).sum())
         left = left.copy() if update else np.empty((0, 0))
-        return Factor(self, panels, panel_at, swept, left, log_determinant, rhs.shape[1])
+        factor = Factor(self, panels, panel_at, swept, left, log_determinant, rhs.shape[1])
+        return factor if along is rhs else factor.with_rhs(rhs)
 
     def condense(self, matrix: sp.csr_array, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return what eliminating the interior adds to the interface's matrix and right-hand sides.
@@ -92,7 +114,7 @@ class Dissection:
         """
         panel_at = np.where(dissection.reaches_root(self.tree.fronts, self.tree.links), 0, -1)
         panels = np.empty((self.widths * self.heights).max())
-        swept, _, update = self._eliminate(matrix, rhs, panels, panel_at)
+        swept, _, update = self._eliminate(matrix, rhs, panels, panel_at, schur=True)
         return update, swept[:, self.eliminated :]
 
     def arrange(self, rhs: np.ndarray) -> np.ndarray:
@@ -102,13 +124,20 @@ class Dissection:
         return arranged
 
     def _eliminate(
-        self, matrix: sp.csr_array, rhs: np.ndarray, panels: np.ndarray, panel_at: np.ndarray
+        self,
+        matrix: sp.csr_array,
+        rhs: np.ndarray,
+        panels: np.ndarray,
+        panel_at: np.ndarray,
+        *,
+        schur: bool,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         swept = self.arrange(rhs)
         updates, pivots = np.empty(self.update_size), np.full(self.eliminated, np.inf)
         data = matrix.data.astype(float, copy=False)
+        work = np.empty(max(self.heights.max(), small.MOST_ROWS**2))
         if not frontal.factorise(
-            self.tree, self.indptr, data, panels, panel_at, updates, swept, pivots
+            self.tree, self.indptr, data, panels, panel_at, updates, swept, pivots, work, schur
         ):
             raise SingularError
         check_pivots(pivots, matrix.diagonal()[self.tree.order[: self.eliminated]])
@@ -151,14 +180,14 @@ class Factor:
         """Return the same factor with other right-hand sides."""
         swept = self.dissection.arrange(rhs)
         if swept.any():
-            frontal.substitute_forward(self.dissection.tree, self.panels, self.panel_at, swept)
+            substitute(self.dissection.tree, self.panels, self.panel_at, swept, back=False)
         return replace(self, swept=swept)
 
     def solution(self, interface: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the solutions, one a row, given their values on the interface."""
         tree, x = self.dissection.tree, self.swept.copy()
         x[:, self.dissection.eliminated :] = interface
-        frontal.substitute_back(tree, self.panels, self.panel_at, x)
+        substitute(tree, self.panels, self.panel_at, x, back=True)
         result = np.zeros((len(x), self.size))
         result[:, tree.order] = x
         return result
@@ -173,8 +202,8 @@ class Factor:
             covariances[: interface.size] = interface.ravel()
             ordered[plan.eliminated :] = interface.diagonal()
         depth_at = np.cumsum(largest) - largest
-        work = np.empty((plan.widths * plan.heights).max())
-        frontal.invert(tree, self.panels, self.panel_at, covariances, depth_at, work, ordered)
+        work = np.empty((plan.widths * plan.heights).max()), np.zeros(small.ROWS * small.COLUMNS)
+        frontal.invert(tree, self.panels, self.panel_at, covariances, depth_at, *work, ordered)
         result = np.zeros(self.size)
         result[tree.order] = ordered
         return result
