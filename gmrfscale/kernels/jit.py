@@ -13,6 +13,7 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ALWAYS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_BARE: dict[str, Any] = {"no_cpython_wrapper": True, "_nrt": False}
 _REORDER = {"reassoc", "contract", "nsz"}
 
 
@@ -63,15 +64,13 @@ def fast_loop_kernel(function: F) -> F:
 
 
 def part_kernel(function: F) -> F:
-    """Compile a part of a fast kernel, which Python cannot call and which allocates nothing.
+    """Compile a part of a fast kernel. It can allocate nothing, and calling it from Python crashes.
 
     It has no wrapper and no reference counts, which take as long to compile as most loops.
     """
-    options = _ALWAYS | {"fastmath": _REORDER, "no_cpython_wrapper": True, "_nrt": False}
-    return cast(F, numba.njit(**options)(function))
+    return cast(F, numba.njit(function, fastmath=_REORDER, **_ALWAYS, **_BARE))
 
 
 def inner_kernel(function: F) -> F:
-    """Compile into the calling kernel, with no reference counts: it can allocate nothing."""
-    options = _ALWAYS | {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
-    return cast(F, numba.njit(**options)(function))
+    """Compile like `part_kernel`, but into the calling kernel and in its floating-point order."""
+    return cast(F, numba.njit(function, forceinline=True, **_ALWAYS, **_BARE))

@@ -71,7 +71,7 @@ class Compression:
 
     A coupling is dropped if a change of one conditional sd in the rest of the interface moves the
     edge by less than `tolerance` of its own. `probes` random mixtures of the couplings reveal the
-    others.
+    others. Twice as many are kept in reserve, for an edge that crosses a strong anisotropy.
     """
 
     probes: int
@@ -83,7 +83,7 @@ class Compression:
 
     def probes_for(self, size: int) -> int:
         # More probes for longer edges: one that proves too complex doubles, and gets another try.
-        return max(min(self.probes, size + 2 * _SPARE_PROBES), size // 4) // 4 * 4
+        return max(min(self.probes, size + 2 * _SPARE_PROBES), size // 4) // 4 * 8
 
 
 @dataclass(frozen=True)
@@ -103,11 +103,14 @@ class Edge:
         """Compress an edge from what `Element.view` gives on its two sides."""
         factor = one["own"] + other["own"]
         _factorise(factor, one["reference"])
-        probes = _substituted(factor, one["probes"] + other["probes"])
-        count, size = probes.shape
-        work = np.empty(66 * (count + 1))
-        rank = dense.orthonormalise(probes, settings.tolerance, np.zeros(count, np.int32), work)
-        directions = probes[:rank].copy() if rank <= count - _SPARE_PROBES else np.eye(size)
+        reserve, directions = one["probes"] + other["probes"], np.eye(len(factor))
+        for mixtures in (reserve[::2] + reserve[1::2], reserve):
+            probes, count = _substituted(factor, mixtures), len(mixtures)
+            work = np.zeros(count, np.int32), np.empty(66 * (count + 1))
+            rank = dense.orthonormalise(probes, settings.tolerance, *work)
+            if rank <= count - _SPARE_PROBES:
+                directions = probes[:rank].copy()
+                break
         return cls(factor, directions, _substituted(factor, directions, back=True))
 
     def remainder(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
