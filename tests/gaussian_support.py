@@ -1,9 +1,8 @@
 """Oracles for Gaussian posteriors. They use a model's precision and nothing else of the package."""
 
 import numpy as np
-import scipy.sparse as sp
+from scipy.linalg import cho_solve, cholesky, lapack
 from scipy.ndimage import gaussian_filter
-from scipy.sparse.linalg import splu
 
 
 def smooth_field(shape, seed=0, length=4.0):
@@ -13,7 +12,7 @@ def smooth_field(shape, seed=0, length=4.0):
 
 
 def one_solve(values, model, noise=0.0, domain=None, wrap=False):
-    """Return the posterior mean and variance from one sparse LU of the whole raster."""
+    """Return the posterior mean and variance from one dense factorisation of the whole raster."""
     domain = np.ones(values.shape, bool) if domain is None else domain
     prior = model.precision(values.shape, domain, wrap=wrap)
     y, sd = values[domain] - model.mean, np.broadcast_to(noise, values.shape)[domain]
@@ -21,9 +20,10 @@ def one_solve(values, model, noise=0.0, domain=None, wrap=False):
     weight = np.where(np.isfinite(y) & ~exact, 1 / np.where(sd > 0, sd, 1) ** 2, 0)[~exact]
     x, spread = np.where(exact, y, 0), np.zeros(y.size)
     if not exact.all():
-        factor = splu(sp.csc_array(prior[~exact][:, ~exact] + sp.diags_array(weight)))
-        x[~exact] = factor.solve(weight * np.nan_to_num(y[~exact]) - (prior @ x)[~exact])
-        spread[~exact] = factor.solve(np.eye(weight.size)).diagonal()
+        factor = cholesky(prior[~exact][:, ~exact].toarray() + np.diag(weight))
+        rhs = weight * np.nan_to_num(y[~exact]) - (prior @ x)[~exact]
+        x[~exact] = cho_solve((factor, False), rhs)
+        spread[~exact] = (lapack.dtrtri(factor)[0] ** 2).sum(axis=1)
     mean, variance = np.full((2, *values.shape), np.nan)
     mean[domain], variance[domain] = np.where(exact, values[domain], x + model.mean), spread
     return mean, variance

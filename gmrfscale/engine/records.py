@@ -14,27 +14,31 @@ import numpy as np
 
 _MAGIC = b"gmrfrec1"
 _ALIGN = 64
+_SCALARS = {int, float, str, bool, type(None)}
 
 
 def _convert(record: Any, on_array: Callable[[np.ndarray], Any]) -> Any:
+    if type(record) in _SCALARS:
+        return record
     if isinstance(record, np.ndarray):
         return on_array(record)
     if isinstance(record, dict):
         return {key: _convert(value, on_array) for key, value in record.items()}
-    if isinstance(record, list | tuple):
+    if isinstance(record, (list, tuple)):
         return [_convert(value, on_array) for value in record]
     return record.item() if isinstance(record, np.generic) else record
 
 
+def _frozen(array: np.ndarray) -> np.ndarray:
+    if array.flags.writeable:
+        array = array.view()
+        array.flags.writeable = False
+    return array
+
+
 def plain(record: Any) -> Any:
     """Return the record as a store would give it back, without copying its arrays."""
-
-    def frozen(array: np.ndarray) -> np.ndarray:
-        view = array.view()
-        view.flags.writeable = False
-        return view
-
-    return _convert(record, frozen)
+    return _convert(record, _frozen)
 
 
 def record_bytes(record: Any) -> int:

@@ -17,7 +17,7 @@ from gmrfscale.models.pooling import FLOOR, PLAIN_LEVELS, SCALES, Pooling
 # chances of error at which it counts as each. With no guide to keep the edges, they are narrower.
 _USUAL = {
     True: ([0.1, 0.7, 1.0, 0.6, 0.15, 0.02], [0.03, 0.1, 0.7, 1.0, 1.0, 0.45], 0.05, 0.3),
-    False: ([1.0, 1.0, 0.5, 0.1, 0.02, 0.01], [0.03, 0.1, 1.0, 1.0, 0.7, 0.25], 0.13, 0.4),
+    False: ([1.0, 1.0, 0.5, 0.1, 0.02, 0.01], [0.03, 0.1, 1.0, 1.0, 0.7, 0.25], 0.13, 0.3),
 }
 _GUIDED_SHARE = 0.6
 # The penalties, in groups' worth.
