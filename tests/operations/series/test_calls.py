@@ -42,7 +42,7 @@ def test_every_form_of_table_gives_one_result(result, form, tmp_path):
     xr.testing.assert_allclose(gs.grid(table, MODEL, **options), result)
 
 
-@pytest.mark.parametrize("suffix", ["nc", "zarr"])
+@pytest.mark.parametrize("suffix", ["nc", pytest.param("zarr", marks=pytest.mark.slow)])
 def test_the_command_writes_a_cube_that_predicts_alike(result, suffix, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     GIVEN.to_csv("in.csv", index=False)

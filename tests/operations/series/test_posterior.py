@@ -64,6 +64,7 @@ def test_a_zones_series_has_the_joint_uncertainty():
     assert table.gmrf.plot().axes[0].get_lines()
 
 
+@pytest.mark.slow
 def test_draws_are_correlated_in_time():
     draws = gs.sample(GIVEN, MODEL, size=160, **OPTIONS).sel(x=25e3, y=45e3).values
     covariance = dense_posterior(GIVEN, SITES[-10:], own=False)[1]
@@ -95,6 +96,7 @@ def test_a_large_network_is_close_to_its_dense_covariance():
     assert np.abs(root @ dense @ root.T - np.eye(400)).max() < 0.05
 
 
+@pytest.mark.slow
 def test_a_fit_finds_the_model_and_calibrated_intervals():
     table, seen = record(45, pd.date_range("2001-01-01", periods=40, freq="MS"))
     model = gs.fit(table[seen], **DATA)
