@@ -11,8 +11,10 @@ from gmrfscale.solvers.scores import HALF_WIDTH
 # The centre of the coefficients' prior, which was fitted to a range of scenes.
 USUAL = {
     "pixels": np.array([0.43, 0.16, 0.18, 0.06, 0.08, -0.38, -0.1, 0.05, 0.17, -0.61, 0.38]),
-    "stack": np.array([0.2, 0.15, 0.15, 0.05, 0.08, -0.3, -0.1, 0.0, 0.0, -0.2, 0.2, 0.1]),
+    "stack": np.array([0.04, 0.15, 0.16, 0.15, 0.03, -0.03, -0.1, -0.15, 0.08, -0.26, 0.26, 0.09]),
 }
+# A stack can afford only a small trial, which moves it this share of the way from there.
+_TRUST = {"pixels": 1.0, "stack": 0.2}
 _LEVEL = 0.95
 _RIDGE, _SOFTNESS, _STEPS, _LONGEST_STEP = 0.05, 0.08, 6, 0.4
 _POWERS, _USUAL_POWER, _POWER_RIDGE = np.arange(0.9, 1.65, 0.05), 1.2, 1.0
@@ -96,4 +98,4 @@ def fit_coefficients(kind: str, held: HeldOut) -> tuple[np.ndarray, float]:
     vector = _regress(x, y, weights, usual)
     vector *= _power(vector @ x, y, held)
     vector[0] += _quantile(y - vector @ x, weights)
-    return vector, gain
+    return usual + _TRUST[kind] * (vector - usual), gain

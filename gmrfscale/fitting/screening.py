@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import binary_dilation
 
 from gmrfscale.fitting.neighbours import Stations
 from gmrfscale.fitting.roughness import enlarged
@@ -14,7 +15,9 @@ from gmrfscale.windows import Window
 GROSS = 1.5
 _CELL, _HALO = 4, 32
 # The thresholds, as multiples of a residual's usual size.
-_NEAR, _WIDE, _IN_TIME, _STATION = 5.0, 4.0, 3.5, 4.5
+_NEAR, _WIDE, _IN_TIME, _STATION = 5.0, 3.5, 3.5, 4.5
+# A high score spreads this many pixels, through those whose own is at least this.
+_SPREAD, _PATCH = 12, 0.5
 
 
 def _quantile(values: np.ndarray, level: float = 0.5) -> np.ndarray:
@@ -69,6 +72,9 @@ def screen_pixels(
     scores, medians = np.nan_to_num(np.swapaxes(tests, 0, 1))
     worst = scores.argmax(axis=0)[None]
     score, median = (np.take_along_axis(each, worst, 0)[0] for each in (scores, medians))
+    for least in (1, GROSS):
+        patch = binary_dilation(score > least, iterations=_SPREAD, mask=score > _PATCH * least)
+        score = np.where(patch, np.maximum(score, 1.001 * least), score)
     return np.array([score, median])[(..., *window.within(around))]
 
 

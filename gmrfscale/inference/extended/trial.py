@@ -38,7 +38,7 @@ from gmrfscale.windows import BLOCK, Shape, Tiling, Window
 # The pixels of all the windows: the least, the share of a large raster, and the most.
 _PIXELS, _SHARE, _MOST_PIXELS = 125_000, 0.05, 600_000
 _SIDE, _MOST_COVERS, _MOST_SLICES = 160, 3, 4
-_STACK_VALUES, _STACK_SHARE, _MOST_STACK_VALUES, _LEAST_STACK_SIDE = 30_000, 0.15, 400_000, 24
+_STACK_VALUES, _STACK_SHARE, _MOST_STACK_VALUES, _LEAST_STACK_SIDE = 20_000, 0.05, 300_000, 24
 _SCORED, _HALF_BLOCK = 12_000, 24
 _FEWEST_PAIRS = 100
 # Hidden pixels near real gaps say most about those gaps; the others count this much.
@@ -167,21 +167,29 @@ def fit_pixel_scale(
     return LocalScale.fitted("pixels", vector, [unit], gain)
 
 
-def _hidden_dates(stack: ObservedStack, seed: int) -> ObservedStack:
-    """Hide every other date under the gaps of a distant one, or else under copies of its own."""
-    window, slices = Window(0, stack.geometry.shape[0], 0, stack.geometry.shape[1]), []
-    seen, dates = stack.read(window).precision > 0, len(stack.days)
-    for number, data in enumerate(stack.slices):
-        date, own = number // stack.bands, seen[..., number]
-        if (date + seed) % 2 == 0 or dates == 1:
-            other = seen[..., (number + dates // 2 * stack.bands) % len(stack.slices)]
-            gaps = (seen.any(axis=2) & ~other)[::-1, ::-1]
-            if 0.1 * own.sum() < (gaps & own).sum() < 0.7 * own.sum():
-                values = np.where(gaps, np.nan, data.values.read(window))
-                data = replace(data, values=ArraySource(values))
+def _hidden_dates(stack: ObservedStack) -> ObservedStack:
+    """Hide part of every other date: under another date's gaps if any fit, or else under blobs."""
+    window, slices = (
+        Window(0, stack.geometry.shape[0], 0, stack.geometry.shape[1]),
+        list[ObservedSlice](),
+    )
+    random, dates = np.random.default_rng(0), len(stack.days)
+    seen = (stack.read(window).precision > 0).reshape(*window.shape, dates, -1).any(axis=3)
+    gaps = (seen.any(axis=2, keepdims=True) & ~seen)[::-1, ::-1]
+    for date in range(dates):
+        own, given = seen[..., date], stack.slices[date * stack.bands : (date + 1) * stack.bands]
+        if own.any() and date % 2 == 0:
+            shares = gaps[own].mean(axis=0)
+            if (fitting := np.flatnonzero((shares > 0.1) & (shares < 0.7))).size:
+                hidden = gaps[..., random.choice(fitting)]
             else:
-                data = hide(Job(), data, seed + date)
-        slices.append(data)
+                blobs = smooth(random.normal(size=window.shape), min(min(window.shape) / 8, 6))
+                hidden = blobs > np.quantile(blobs[own], 0.7)
+            values = (np.where(hidden, np.nan, data.values.read(window)) for data in given)
+            given = tuple(
+                replace(d, values=ArraySource(v)) for d, v in zip(given, values, strict=True)
+            )
+        slices += given
     return replace(stack, slices=tuple(slices))
 
 
@@ -190,14 +198,13 @@ def _try_stack(
     model: SpaceTime,
     bounds: Bounds,
     units: np.ndarray,
-    most: int,
-    item: tuple[int, Window],
-) -> dict[str, list] | None:
-    seed, window = item
+    window: Window,
+) -> tuple[list[list[np.ndarray]], float] | None:
+    """Return what is held out of each slice, and the usual change between dates."""
     whole = replace(stack, slices=tuple(excerpt(data, window) for data in stack.slices))
     if whole.empty.reshape(-1, stack.bands).all(axis=0).any():
         return None
-    rest = _hidden_dates(whole, seed)
+    rest = _hidden_dates(whole)
     try:
         posterior = StackPosterior(Job(), rest, model, max(window.shape))
         fields = posterior.moments(variance=True, draws=16, seed=0)
@@ -210,11 +217,11 @@ def _try_stack(
         return None
     change, each = change_feature(sums, usual), zip(whole.slices, rest.slices, moments, strict=True)
     parts = [
-        _held_out(*own, bounds, unit, max(2 * most // len(units), 20), change)
+        _held_out(*own, bounds, unit, max(2 * _SCORED // len(units), 20), change)
         for own, unit in zip(each, units, strict=True)
         if own[0] is not own[1]
     ]
-    return {"parts": parts, "usual": [usual] * len(parts)} if parts else None
+    return (parts, usual) if parts else None
 
 
 def fit_stack_scale(
@@ -227,17 +234,11 @@ def fit_stack_scale(
     if sum(block["steps"][1] for each in surveys for block in each) < _FEWEST_PAIRS:
         return None
     values = np.clip(_STACK_SHARE * math.prod(shape) * depth, _STACK_VALUES, _MOST_STACK_VALUES)
-    side = max(math.isqrt(int(values / depth / 2)), _LEAST_STACK_SIDE)
-    count = 1 + (depth * side**2 < 0.75 * values)
+    side = max(math.isqrt(int(values / depth)), _LEAST_STACK_SIDE)
     trusted = [bounds.uncensored(data) for data in stack.slices]
     units = usual_steps(job, trusted, stack.bands)
-    task = partial(_try_stack, stack, model, bounds, units, _SCORED // count)
-    items = list(enumerate(_windows(surveys, shape, side, count)))
-    if not (found := list(filter(None, job.map("trials", task, items)))):
+    task = partial(_try_stack, stack, model, bounds, units)
+    if not (found := job.map("trial", task, _windows(surveys, shape, side, 1))[0]):
         return None
-    parts, usual = ([x for each in found for x in each[key]] for key in ("parts", "usual"))
-    shifts = np.log(usual) - np.log(usual).mean()
-    held = _joined(parts)
-    held.features[-1] += np.repeat(shifts, [part[1].size for part in parts])
-    vector, gain = fit_coefficients("stack", held)
-    return LocalScale.fitted("stack", vector, [float(np.exp(np.log(usual).mean()))], gain)
+    vector, gain = fit_coefficients("stack", _joined(found[0]))
+    return LocalScale.fitted("stack", vector, [found[1]], gain)
