@@ -1,6 +1,7 @@
 """The local scale of stations: from their neighbours' residuals, and the level of the field."""
 
 import math
+from typing import cast
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
@@ -8,9 +9,12 @@ from scipy.optimize import minimize
 
 from gmrfscale.fitting.neighbours import Stations
 from gmrfscale.fitting.roughness import shrunk
+from gmrfscale.fitting.tracks import Tracks, thinned
 from gmrfscale.models.gaussian import ProductModel
 from gmrfscale.models.geometry import Geometry
 from gmrfscale.models.local_scale import LocalScale
+from gmrfscale.observations.points import PointOperator
+from gmrfscale.observations.slices import ObservedSlice
 
 FEWEST_STATIONS = 20
 _MOST_FITTED, _MOST_CELLS = 4000, 384
@@ -20,6 +24,13 @@ _FOLDS = 10
 _RANK, _WIDER, _FALLBACK = 4, 3.0, 2.0
 _LARGEST_SQUARE = 16.0
 _USUAL, _PRIOR_SD = np.array([0.0, 0.2, 0.1, 0.0]), np.array([10.0, 0.3, 0.3, 0.3])
+
+
+def scale_stations(data: ObservedSlice) -> Stations:
+    """Return the stations that a scale rests on. Tracks are thinned to the map's distances."""
+    stations = Stations.of(data, cast(PointOperator, data.operators[0]))
+    tracks = Tracks.of(stations)
+    return stations.subset(thinned(stations.positions, tracks.spacing / 2)) if tracks else stations
 
 
 def roughness_cells(

@@ -11,10 +11,9 @@ import numpy as np
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import InputError
 from gmrfscale.fitting.linear import GroupSample, fit_groups
-from gmrfscale.fitting.neighbours import Stations
 from gmrfscale.fitting.prior import Prior
 from gmrfscale.fitting.selection import FitSettings, map_units
-from gmrfscale.fitting.station_scale import fit_station_scale
+from gmrfscale.fitting.station_scale import fit_station_scale, scale_stations
 from gmrfscale.inference.extended.angles import component, prevailing
 from gmrfscale.inference.extended.censoring import Bounds, censored_share
 from gmrfscale.inference.extended.outliers import cleaned
@@ -207,9 +206,8 @@ class Chooser:
         applied, models = zip(*(self.prior.apply(data, model) for data in slices), strict=True)
         if kind_of(data := applied[0]) == "points":
             data, working = self.bounds.uncensored(data), self.for_points(slices[0], model)
-            stations = Stations.of(data, cast(PointOperator, data.operators[0]))
             assert working
-            return fit_station_scale(stations, working, data.geometry)
+            return fit_station_scale(scale_stations(data), working, data.geometry)
         return fit_pixel_scale(job, list(applied), self.prior, models[0], self.bounds)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Reader, Source, read_wrapped
 from gmrfscale.engine.store import Store
-from gmrfscale.fitting.neighbours import Stations
 from gmrfscale.fitting.roughness import (
     HALO,
     change_feature,
@@ -17,12 +16,11 @@ from gmrfscale.fitting.roughness import (
     squared_steps,
     step_totals,
 )
-from gmrfscale.fitting.station_scale import roughness_cells, station_features
+from gmrfscale.fitting.station_scale import roughness_cells, scale_stations, station_features
 from gmrfscale.inference.extended.solvers import fold_slices, store_slices
 from gmrfscale.inference.slices import Plane
 from gmrfscale.models.gaussian import ProductModel
 from gmrfscale.models.local_scale import LocalScale
-from gmrfscale.observations.points import PointOperator
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.windows import Window
 
@@ -128,11 +126,7 @@ def pixel_scales(
 def _store_cells(
     store: Store, key: str, law: LocalScale, model: ProductModel, data: ObservedSlice
 ) -> float:
-    operator = data.operators[0]
-    assert isinstance(operator, PointOperator)
-    cells, side = roughness_cells(
-        Stations.of(data, operator), model, data.geometry, law.reference[0]
-    )
+    cells, side = roughness_cells(scale_stations(data), model, data.geometry, law.reference[0])
     store.save(key, cells)
     return side
 
