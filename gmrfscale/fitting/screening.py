@@ -15,7 +15,7 @@ from gmrfscale.windows import Window
 GROSS = 1.5
 _CELL, _HALO = 4, 32
 # The thresholds, as multiples of a residual's usual size.
-_NEAR, _WIDE, _IN_TIME, _STATION = 5.0, 3.5, 3.5, 4.5
+_NEAR, _WIDE, _IN_TIME, _STATION = 5.0, 3.5, 3.5, 3.5
 # A high score spreads this many pixels, through those whose own is at least this.
 _SPREAD, _PATCH = 12, 0.5
 

@@ -30,6 +30,29 @@ _MODULES = {
 }
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PerPixel:
+    """A parameter that is given as a raster: an array, or a path."""
+
+    raster: Any
+
+    @classmethod
+    def of(cls, given: Any) -> "PerPixel | None":
+        """Return the parameter, or None if it is no raster."""
+        if isinstance(given, cls):
+            return given
+        named = isinstance(given, str) and Path(given).suffix[1:2].isalpha()
+        raster = named or isinstance(given, os.PathLike) or getattr(given, "ndim", 0) > 1
+        return cls(given) if raster else None
+
+    @property
+    def path(self) -> str | None:
+        return os.fspath(self.raster) if isinstance(self.raster, str | os.PathLike) else None
+
+    def __repr__(self) -> str:
+        return repr(self.path) if self.path else "<raster>"
+
+
 @dataclasses.dataclass(frozen=True)
 class Model:
     """A frozen dataclass that is checked when it is made.
@@ -88,6 +111,10 @@ def _rounded(value: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, PerPixel):
+        if value.path is None:
+            raise InputError("JSON cannot hold a model's raster. Save that, and give its path.")
+        return value.path
     if isinstance(value, Model):
         return value.to_dict()
     if isinstance(value, dict):

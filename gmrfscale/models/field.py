@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from gmrfscale.errors import InputError, check_choice, check_count, check_number
-from gmrfscale.models.base import Model
+from gmrfscale.models.base import Model, PerPixel
 from gmrfscale.models.geometry import Geometry, Region
 from gmrfscale.models.record import FitRecord, describe
 from gmrfscale.models.surface import METRES, UNITS, RelativeCells, Surface
@@ -55,7 +55,12 @@ class GaussianModel(Model, ABC):
     @property
     def format_version(self) -> int:
         extended = self.fit and (self.fit.local or self.fit.limits or self.fit.period)
-        return 3 if extended else super().format_version
+        return 3 if extended or self.rasters else super().format_version
+
+    @property
+    def rasters(self) -> dict[str, Any]:
+        """The parameters that are given by pixel."""
+        return {name: v.raster for name, v in vars(self).items() if isinstance(v, PerPixel)}
 
     @property
     def record(self) -> FitRecord:
@@ -122,6 +127,11 @@ class GaussianModel(Model, ABC):
         return float(max(geometry.shape)) ** (2 * self.reach - 2) / 100
 
     def _check_in_pixels(self) -> None:
+        if self.rasters:
+            raise InputError(
+                f"The model's {' and '.join(self.rasters)} varies by pixel, so it has no precision "
+                "or spectrum until it is on a grid. Give a number in its place."
+            )
         if self.units != "pixels":
             raise InputError(
                 f"A model in {self.units} has no precision until it is on a grid. Convert it with "
@@ -129,7 +139,7 @@ class GaussianModel(Model, ABC):
             )
 
     def __str__(self) -> str:
-        return describe(self, self.fit) if self.fit else repr(self)
+        return describe(self, self.fit) if self.fit and not self.rasters else repr(self)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))

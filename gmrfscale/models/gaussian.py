@@ -8,12 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from gmrfscale.errors import InputError, check_choice, check_number
 from gmrfscale.kernels.products import multiply
 from gmrfscale.models import lattice
-from gmrfscale.models.field import GaussianModel
-from gmrfscale.models.geometry import Geometry, Region
+from gmrfscale.models.base import PerPixel
+from gmrfscale.models.field import GaussianModel, symmetric
+from gmrfscale.models.geometry import Geometry, Held, Region
+from gmrfscale.windows import Window
 
 MAX_RATIO = 20.0
 _RANGES = ("range", "short_range", "long_range")
@@ -52,6 +55,8 @@ class ProductModel(GaussianModel):
         return lattice.Metric.of(self.ratio, self.angle)
 
     def _mapped(self, matrix: np.ndarray, units: str) -> Self:
+        if "range" in self.rasters:
+            raise InputError("A range that is a raster keeps its units. Convert the raster.")
         (across, down, cross), area = self.metric, abs(np.linalg.det(matrix))
         (across, cross), (_, down) = matrix @ [[across, cross], [cross, down]] @ matrix.T / area
         # Rounding must not tilt a model that lies along the axes, which has a smaller stencil.
@@ -88,6 +93,23 @@ class ProductModel(GaussianModel):
 
     def spectrum(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
         return self.scale * self._product(down, across)
+
+    def precision(
+        self, shape: tuple[int, int], domain: ArrayLike | None = None, *, wrap: bool = False
+    ) -> sp.csr_array:
+        """Return the precision matrix; see `GaussianModel.precision`. Rasters must be arrays."""
+        arrays = {name: np.asarray(raster) for name, raster in self.rasters.items()}
+        if not arrays or wrap or any(a.shape != tuple(shape) for a in arrays.values()):
+            return super().precision(shape, domain, wrap=wrap)
+        inside = np.ones(shape, bool) if domain is None else np.asarray(domain, bool)
+        typical: dict[str, Any] = {n: np.exp(np.log(a[inside]).mean()) for n, a in arrays.items()}
+        factors: dict[str, Any] = {
+            f"{name}_factor": Held(np.where(inside, array / typical[name], 1.0))
+            for name, array in arrays.items()
+        }
+        region = Region(Geometry(shape, **factors), Window(0, shape[0], 0, shape[1]), inside)
+        matrix = symmetric(replace(self, **typical).window_precision(region))
+        return matrix[inside.ravel()][:, inside.ravel()]
 
     def window_precision(self, region: Region) -> sp.csr_array:
         result, *rest = (region.laplacian(self.metric, shift) for shift in self.shifts)
@@ -136,7 +158,8 @@ class Matern(ProductModel):
     range
         Distance at which the correlation has fallen to about 0.14.
     sigma
-        Standard deviation far from any edge, in the data's units.
+        Standard deviation far from any edge, in the data's units. This and the range may each be
+        a raster or its path, for a field that differs from place to place.
     order
         2 (smoothness 1) or 3 (smoothness 2).
     ratio, angle
@@ -164,8 +187,8 @@ class Matern(ProductModel):
         super().__post_init__()
         check_choice("order", self.order, (2, 3))
         self._set(
-            range=_check_length("range", self.range),
-            sigma=check_number("sigma", self.sigma, above=0),
+            range=PerPixel.of(self.range) or _check_length("range", self.range),
+            sigma=PerPixel.of(self.sigma) or check_number("sigma", self.sigma, above=0),
             order=int(self.order),
         )
 
@@ -198,7 +221,7 @@ class TwoScale(ProductModel):
         short, long = sorted(
             _check_length(name, getattr(self, name)) for name in ("short_range", "long_range")
         )
-        sigma = check_number("sigma", self.sigma, above=0)
+        sigma = PerPixel.of(self.sigma) or check_number("sigma", self.sigma, above=0)
         self._set(short_range=short, long_range=long, sigma=sigma)
 
     @property

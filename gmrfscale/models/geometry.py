@@ -5,7 +5,7 @@ a polynomial p of the Laplacian has the precision M^(1/2) p(L) M^(1/2), for L = 
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -24,7 +24,9 @@ class Planes(Protocol):
     def read(self, window: Window) -> np.ndarray: ...
 
 
-class _Held(NamedTuple):
+class Held(NamedTuple):
+    """The `Planes` of an array in memory."""
+
     array: np.ndarray
 
     def read(self, window: Window) -> np.ndarray:
@@ -37,7 +39,8 @@ class Geometry:
 
     `cells` gives the planes of `gmrfscale.models.surface`, or None for unit squares, and each row
     in `poles` is one place. `range_factor` multiplies a prior's ranges pixel by pixel, and keeps
-    its variance: it divides the areas by its square.
+    its variance: it divides the areas by its square. `sigma_factor` multiplies its sd: with that
+    on the diagonal of D, the precision is D^-1 Q D^-1.
     """
 
     shape: Shape
@@ -45,16 +48,17 @@ class Geometry:
     cells: Planes | None = None
     poles: tuple[int, ...] = ()
     range_factor: Planes | None = None
+    sigma_factor: Planes | None = None
 
     @classmethod
     def of(cls, shape: Shape, cells: np.ndarray | None) -> "Geometry":
         """Return a grid whose cells, if they are not unit squares, are in memory."""
-        return cls(shape, cells=None if cells is None else _Held(cells))
+        return cls(shape, cells=None if cells is None else Held(cells))
 
     @property
     def uniform(self) -> bool:
         """Whether a prior has the same coefficients everywhere."""
-        return self.cells is None and self.range_factor is None
+        return self.cells is None and self.range_factor is None and self.sigma_factor is None
 
     def read(self, window: Window) -> np.ndarray | None:
         """Return the planes of a window's cells, or None if the grid is `uniform`."""
@@ -67,7 +71,8 @@ class Geometry:
 
     def cut(self, window: Window) -> "Geometry":
         """Return a window as a grid of its own."""
-        return Geometry.of(window.shape, self.read(window))
+        factor = None if self.sigma_factor is None else Held(self.sigma_factor.read(window))
+        return replace(Geometry.of(window.shape, self.read(window)), sigma_factor=factor)
 
     def blocks(self, window: Window, step: int) -> np.ndarray | None:
         """Return the planes of a window that is counted in blocks of `step` pixels a side."""
@@ -114,6 +119,12 @@ class Region:
         """The flat diagonal of M, which is 1 outside the domain."""
         return np.where(self.domain, 1.0 if self.cells is None else self.cells[0], 1.0).ravel()
 
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """The flat diagonal of M^(1/2) D^-1."""
+        factor = self.geometry.sigma_factor
+        return np.sqrt(self.areas) / (1 if factor is None else factor.read(self.window).ravel())
+
     def gradients(self, metric: Metric) -> list[sp.csr_array]:
         """Return local operators G whose G'G sum to L."""
         if self.cells is None:
@@ -134,14 +145,14 @@ class Region:
         return metric.combine(*self._parts[turn], shift)
 
     def weighted_root(self, root: sp.csr_array) -> sp.csr_array:
-        """Return W M^(1/2)."""
-        return root if self.uniform else _columns(root, np.sqrt(self.areas))
+        """Return W M^(1/2), over any factor of sigma."""
+        return root if self.uniform else _columns(root, self._weights)
 
     def weighted(self, matrix: sp.csr_array) -> sp.csr_array:
-        """Return M^(1/2) A M^(1/2)."""
+        """Return M^(1/2) A M^(1/2), over any factor of sigma on both sides."""
         if not self.uniform:
             matrix = self.weighted_root(matrix)
-            matrix.data *= np.repeat(np.sqrt(self.areas), np.diff(matrix.indptr))
+            matrix.data *= np.repeat(self._weights, np.diff(matrix.indptr))
         return matrix
 
 

@@ -1,6 +1,6 @@
 """The observations of one call: checked and put on a grid, then staged for tasks to read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ class Observations:
     """A raster and all that goes with it, on one grid and not yet read.
 
     With a `kernel` the raster is a blurred view of the field. If `blank`, it only gives the grid.
+    `factors` are rasters for the slices' `Geometry`.
     """
 
     raster: Raster
@@ -39,6 +40,7 @@ class Observations:
     linear: LinearObservations
     kernel: np.ndarray | None
     blank: bool
+    factors: dict[str, Any] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
@@ -63,8 +65,9 @@ class Observations:
         inside = domain_mask(self.domain, raster) if isinstance(self.domain, str) else self.domain
         domain = Constant(True) if inside is None else job.stage("domain", inside)
         covariates = None if self.covariates is None else job.stage("covariates", self.covariates)
+        factors: dict[str, Any] = {name: job.stage(name, a) for name, a in self.factors.items()}
         shared = ObservedSlice(
-            self.geometry,
+            replace(self.geometry, **factors),
             _NOTHING,
             domain=domain,
             covariates=covariates,

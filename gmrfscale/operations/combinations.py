@@ -57,6 +57,7 @@ CONFLICTS = (
         (each, PLAIN, "It takes the direct solver, on measured pixels or points.")
         for each in _EXTENSIONS
     ),
+    ("model rasters", ("halo tiles", "integrate", "over time"), "Give numbers in their place."),
     ("angles", NOT_FOR_ANGLES, _LEAVE),
     ("halo tiles", ("bounded", "robust"), "That takes several solves. Leave method out."),
     ("quantiles", ("variance", "integrate", "edges"), _LEAVE),
@@ -165,6 +166,7 @@ _NAMES = {
     "gibbs": "a Gibbs method",
     "linear trend": "a linear trend",
     "bounded": "limits",
+    "model rasters": "a sigma or range that is a raster",
     "angles": "period",
 }
 
@@ -192,6 +194,7 @@ def traits(verb: str, options: Options, *, points: bool) -> set[str]:
         "halo tiles" if options.method == "halo" else "gibbs": options.method is not None,
         "linear trend": (options.trend or getattr(options.model, "trend", None)) == "linear",
         "bounded": any(map(math.isfinite, options.limits or ())),
+        "model rasters": bool(getattr(options.model, "rasters", None)),
         "angles": bool(options.period),
         LEAVE_ONE_OUT: options.folds == LEAVE_ONE_OUT,
         "counts": options.likelihood in LIKELIHOODS,

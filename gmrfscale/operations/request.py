@@ -26,6 +26,7 @@ from gmrfscale.models.spacetime import SpaceTime
 from gmrfscale.models.stations import StationModel, anomaly_model
 from gmrfscale.observations.axes import StackAxes
 from gmrfscale.observations.blur import read_kernel
+from gmrfscale.observations.coefficients import place_coefficients
 from gmrfscale.observations.counts import CountModel
 from gmrfscale.observations.given import Points, wants_fit
 from gmrfscale.observations.gridding import is_table, open_source, template
@@ -57,6 +58,9 @@ def make_request(verb: str, options: Options) -> Request:
     data = _from_points(options) if points else _observations(as_raster(options.raster), options)
     _check_against_fit(options, data)
     model, counts = options.model, LIKELIHOODS.get(options.likelihood or "")
+    if rasters := getattr(model, "rasters", None):
+        typical, factors = place_coefficients(rasters, data.raster.grid, data.domain)
+        model, data = replace(model, **typical), replace(data, factors=factors)
     present = traits(verb, options, points=points)
     stack = _stack(data.raster, options, present)
     if isinstance(model, SpaceTime) and stack is None:

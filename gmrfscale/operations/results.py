@@ -189,6 +189,9 @@ def attributes(answer: Answer) -> dict[str, Any]:
     request = answer.request
     fitted = request.prior.model is None
     attrs = announce(request.verb, answer.estimates, fitted=fitted) | {"tile": answer.tile}
+    if request.data.factors:
+        # The attribute `model` then holds their geometric means.
+        attrs["per_pixel"] = " ".join(name.removesuffix("_factor") for name in request.data.factors)
     if "period" in attrs:
         attrs.pop("coefficients", None)
     if rows := json.loads(attrs.pop("outlier_points", "null")):

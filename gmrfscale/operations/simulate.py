@@ -1,8 +1,9 @@
 """Draws from a model, with no data."""
 
+import math
 import os
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,7 @@ from gmrfscale.aliases import ModelLike, RasterLike
 from gmrfscale.engine.job import start_job
 from gmrfscale.engine.plan import Plan
 from gmrfscale.engine.planning import choose_plan
+from gmrfscale.engine.sources import ArraySource
 from gmrfscale.errors import InputError, check_count
 from gmrfscale.inference.gaussian.exact import MAX_DRAWS
 from gmrfscale.inference.report import announce, report
@@ -25,11 +27,13 @@ from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.geometry import Geometry
 from gmrfscale.models.labels import GUM, Potts
 from gmrfscale.models.spacetime import SpaceTime
+from gmrfscale.observations.coefficients import place_coefficients
 from gmrfscale.observations.gridding import as_template
 from gmrfscale.windows import Tiling, split
 
 MAX_VALUES = 10**12
 _IN_MEMORY_VALUES = 1 << 24
+_MOST_WITH_RASTERS = 1 << 22
 _DEFAULT_TILE = 1024
 _SOLVER_TILE = 512
 
@@ -86,8 +90,18 @@ def simulate(
     model = model.spatial if isinstance(model, SpaceTime) else model
     grid, lazy = _template(shape)
     size, seed = check_count("size", size, most=MAX_DRAWS), check_count("seed", seed, least=0)
+    factors: dict[str, Any] = {}
+    if isinstance(model, GaussianModel) and model.rasters:
+        if math.prod(grid.shape) > _MOST_WITH_RASTERS:
+            raise InputError(
+                f"With a raster for sigma or range, the limit is {_MOST_WITH_RASTERS:,} pixels. "
+                "For more, sample a raster that has one observed pixel."
+            )
+        typical, ratios = place_coefficients(model.rasters, grid)
+        model = replace(model, **cast(Any, typical))
+        factors = {name: ArraySource(np.asarray(ratio)) for name, ratio in ratios.items()}
     grid, geometry, working = _placed(model, grid)
-    canvas = Canvas(geometry, seed)
+    canvas = Canvas(replace(geometry, **factors), seed)
     name, dtype, attrs, inner = _variable(model)
     values = size * canvas.pixels * len(inner.get("class", [0]))
     if values > MAX_VALUES:

@@ -118,3 +118,58 @@ def test_what_cannot_have_a_scale_says_so(model):
     del form["fit"]["local"]["coefficients"]["contrast"]
     with pytest.raises(gs.InputError, match="incomplete"):
         gs.load_model(form)
+
+
+def dense_precision(ranges, sigmas):
+    """Return D^-1 (k^2 M + L) M^-1 (k^2 M + L) D^-1, where M holds the areas in ranges squared."""
+    paths = (np.diff(np.eye(length), axis=0) for length in ranges.shape)
+    down, across = (path.T @ path for path in paths)
+    laplacian = np.kron(down, np.eye(len(across))) + np.kron(np.eye(len(down)), across)
+    typical = np.exp(np.log(ranges).mean())
+    areas = (typical / ranges.ravel()) ** 2
+    root = (8 / typical**2 * np.diag(areas) + laplacian) / np.sqrt(areas)[:, None] / sigmas.ravel()
+    return gs.Matern(typical).scale * root.T @ root
+
+
+@pytest.mark.parametrize("tile", [None, 8])
+def test_rasters_of_sigma_and_range_match_dense_algebra(tile, tmp_path):
+    gappy, (rows, cols) = scene(1)[1][:18, :20], np.indices((18, 20))
+    ranges, sigmas, gaps = 3 + rows / 3, 0.5 + np.sin(cols / 4) ** 2, np.isnan(gappy).ravel()
+    precision = dense_precision(ranges, sigmas)
+    covariance = np.linalg.inv(precision + np.diag(~gaps * 25.0))
+    mean = 2 + covariance @ np.nan_to_num(25 * (gappy.ravel() - 2))
+    model = gs.Matern(ranges, xr.DataArray(sigmas).chunk(), mean=2)
+    result = gs.fill(gappy, model, noise=0.2, tile=tile)
+    np.testing.assert_allclose(result.posterior_mean.values.ravel(), mean, atol=1e-4)
+    np.testing.assert_allclose(
+        result.posterior_variance.values.ravel(), covariance.diagonal(), 1e-4
+    )
+    if tile is None:
+        draws = gs.sample(gappy, model, noise=0.2, size=600).values.reshape(600, -1)
+        np.testing.assert_allclose(draws.var(axis=0), covariance.diagonal(), rtol=0.3)
+        prior = gs.simulate(model, (18, 20), size=600).values.reshape(600, -1)
+        np.testing.assert_allclose(prior.var(axis=0), np.linalg.inv(precision).diagonal(), rtol=0.3)
+        np.testing.assert_allclose(model.precision((18, 20)).toarray(), precision, 1e-6, 1e-9)
+
+
+def test_a_stack_takes_a_raster_of_sigma():
+    gappy = np.array([scene(seed)[1][:8, :9] for seed in range(2)])
+    sigmas, gaps = np.tile(SD[::11], (8, 1)), np.isnan(gappy).ravel()
+    even, uneven = (gs.SpaceTime.separable(gs.TwoScale(2, 5, s), decay=3) for s in (1, sigmas))
+    inverse = np.tile(1 / sigmas.ravel(), 2)
+    precision = inverse[:, None] * even.precision((8, 9), days=[0, 1]).toarray() * inverse
+    result = gs.fill(xr.DataArray(gappy, {"time": [0, 1]}, ("time", "y", "x")), uneven)
+    expected = np.linalg.inv(precision[gaps][:, gaps]).diagonal()
+    np.testing.assert_allclose(result.posterior_variance.values.ravel()[gaps], expected, 1e-4)
+
+
+def test_a_model_file_names_its_raster_and_bad_rasters_are_refused(tmp_path):
+    gappy, sigmas = np.array([[1.0, np.nan, 3.0]] * 2), np.array([[1.0, 2.0, 4.0]] * 2)
+    gs.save(xr.DataArray(sigmas, dims=("y", "x"), name="sd"), tmp_path / "sd.nc")
+    stored = gs.fill(gappy, gs.Matern(3, tmp_path / "sd.nc").to_json())
+    xr.testing.assert_allclose(stored, gs.fill(gappy, gs.Matern(3, sigmas)))
+    assert stored.attrs["per_pixel"] == "sigma"
+    with pytest.raises(gs.InputError, match="zero or negative at 2 pixels"):
+        gs.fill(gappy, gs.Matern(3, sigmas - 1))
+    with pytest.raises(gs.InputError, match="give its path"):
+        gs.Matern(3, sigmas).to_json()

@@ -26,7 +26,8 @@ from gmrfscale.observations.points import PointOperator, nearest
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.windows import Window
 
-_FREEDOM = 4
+# The degrees of freedom of sound errors.
+_PIXEL_FREEDOM, _STATION_FREEDOM = 4, 7
 # Below the first chance an observation is taken as it is, and above the second it is dropped.
 _SOUND, _HOPELESS = 0.1, 0.9
 _LEAST_SHARE, _MOST_SHARE = 1e-5, 0.3
@@ -36,9 +37,11 @@ _ODDS = np.exp(np.arange(-10.0, 30.0, 0.25))
 _OTHER_DATES, _ROUGHNESS_HALO, _STATION_ROUNDS = 8, 32, 4
 
 
-def _likelihood_ratio(error: np.ndarray, variance: np.ndarray, span: float) -> np.ndarray:
+def _likelihood_ratio(
+    error: np.ndarray, variance: np.ndarray, span: float, freedom: int
+) -> np.ndarray:
     sd = np.sqrt(variance)
-    return (sd / span / stats.t.pdf(error / sd, _FREEDOM).clip(1e-30)).clip(*_ODDS[[0, -1]])
+    return (sd / span / stats.t.pdf(error / sd, freedom).clip(1e-30)).clip(*_ODDS[[0, -1]])
 
 
 def _chance(share: np.ndarray | float, ratio: np.ndarray) -> np.ndarray:
@@ -133,7 +136,7 @@ def _weigh(
         rough = shrunk(smooth(steps, 3), shrunk(smooth(steps, 10), 1.0))[window.within(around)]
         mean, variance = (read(window)[suspects] for read in moments)
         variance = variance * rough[suspects].clip(0.5) + 1 / precision[suspects]
-        ratio = _likelihood_ratio(values[suspects] - mean, variance, _span(data))
+        ratio = _likelihood_ratio(values[suspects] - mean, variance, _span(data), _PIXEL_FREEDOM)
         planes[:, suspects] = ratio, np.sqrt(variance)
     classes = np.searchsorted(_ODDS[:-1], planes[0][suspects])
     return planes, np.bincount(classes, minlength=_ODDS.size)
@@ -199,7 +202,7 @@ def station_chances(stations: Stations, model: ProductModel) -> tuple[np.ndarray
         error, variance = stations.krige(model, every, neighbours)
         variance += stations.noise
         variance *= np.mean((error**2 / variance).clip(max=9)[neighbours], axis=1).clip(0.5)
-        ratio = _likelihood_ratio(error, variance, span)
+        ratio = _likelihood_ratio(error, variance, span, _STATION_FREEDOM)
         before, chance = chance, _chance(_share(ratio, np.ones(every.size), every.size), ratio)
         if np.array_equal(before > 0.5, chance > 0.5):
             break

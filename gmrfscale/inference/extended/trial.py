@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import uniform_filter
@@ -174,7 +175,7 @@ def _hidden_dates(stack: ObservedStack) -> ObservedStack:
         list[ObservedSlice](),
     )
     random, dates = np.random.default_rng(0), len(stack.days)
-    seen = (stack.read(window).precision > 0).reshape(*window.shape, dates, -1).any(axis=3)
+    seen: Any = (stack.read(window).precision > 0).reshape(*window.shape, dates, -1).any(axis=3)
     gaps = (seen.any(axis=2, keepdims=True) & ~seen)[::-1, ::-1]
     for date in range(dates):
         own, given = seen[..., date], stack.slices[date * stack.bands : (date + 1) * stack.bands]
