@@ -1,6 +1,7 @@
 """Joint inference on stacks, against dense algebra and on held-out synthetic data."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -185,6 +186,23 @@ def test_an_empty_date_is_filled_with_wider_intervals_that_hold():
     assert np.mean(np.abs(error[[4, 8]]) < 3 * sd[[4, 8]]) > 0.95
     draws = gs.sample(dated(values, days), result.attrs["model"], size=64)
     assert 0.75 < float(draws.std("draw")[4].mean()) / sd[4].mean() < 1.25
+
+
+def test_the_level_of_an_empty_date_is_counted_once():
+    model, stack = replace(MODEL, trend="constant"), dated(small(), DAYS)
+    result, matrix = gs.fill(stack, model), precision()
+    empty = np.repeat(np.arange(4) == 2, 2 * 143)
+    # Each band's average departure from its mean given the other dates, as weights on the stack.
+    departures = np.linalg.solve(matrix[empty][:, empty], matrix[empty]).reshape(2, 143, -1)
+    weights = np.eye(empty.size)[empty].reshape(2, 143, -1) - departures.mean(1, keepdims=True)
+    covariance = dense_posterior(small(), matrix, 3)[1]
+    kriged = np.array([each["constant"][1] for each in json.loads(result.coefficients)[4:6]]) ** 2
+    expected = (weights @ covariance * weights).sum(axis=2) + kriged[:, None]
+    np.testing.assert_allclose(result.posterior_variance[2].values.reshape(2, -1), expected)
+    average = weights.mean(axis=1)
+    spread = (average @ covariance * average).sum(axis=1) + kriged
+    found = gs.sample(stack, model, size=128)[:, 2].mean(["y", "x"]).var("draw")
+    np.testing.assert_allclose(found, spread, rtol=4 * np.sqrt(2 / 128))
 
 
 def test_a_covariate_explains_what_no_date_has_seen():

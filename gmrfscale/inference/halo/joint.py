@@ -7,7 +7,7 @@ solved with the cut free and with it held at 0, and the difference is what the c
 import math
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import ndimage
@@ -15,13 +15,14 @@ from scipy import ndimage
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import ArraySource, Constant
 from gmrfscale.errors import ConvergenceWarning, InputError
-from gmrfscale.fitting.stack_mean import StackMean, estimate_mean
+from gmrfscale.fitting.stack_mean import estimate_mean
 from gmrfscale.inference.halo.method import TileSolver
 from gmrfscale.inference.halo.tiles import Fields
 from gmrfscale.inference.halo.window import along_cut, as_fields, seam_error
 from gmrfscale.inference.request import Request
 from gmrfscale.inference.stack.direct import may_be_small
 from gmrfscale.inference.stack.joint import joint_model
+from gmrfscale.inference.stack.levels import level_covariance
 from gmrfscale.inference.stack.posterior import StackPosterior
 from gmrfscale.inference.stack.system import StackSystem
 from gmrfscale.models.spacetime import SpaceTime
@@ -36,6 +37,24 @@ _TOLERANCE = 0.01
 _LEAST_SHARE = 0.01
 
 
+class _Mean(NamedTuple):
+    """Each slice's level, its variance if it is kriged, and what that replaces of the field's."""
+
+    levels: np.ndarray
+    doubts: np.ndarray
+    replaced: np.ndarray
+
+    @classmethod
+    def of(cls, job: Job, stack: ObservedStack, model: SpaceTime) -> "_Mean":
+        mean, (doubts, replaced) = (
+            estimate_mean(job, stack, model),
+            np.zeros((2, len(stack.slices))),
+        )
+        doubts[mean.empty] = (mean.roots[0] ** 2).sum(axis=1)
+        replaced[mean.empty] = level_covariance(job, stack, model, mean.empty).diagonal()
+        return cls(mean.coefficients[:, 0], doubts, replaced)
+
+
 @dataclass(frozen=True, kw_only=True)
 class StackSolver(TileSolver):
     """Solves all the slices of a tile under one `SpaceTime` model.
@@ -48,7 +67,7 @@ class StackSolver(TileSolver):
     places: tuple[int, ...]
     days: tuple[float, ...]
     year: float | None
-    mean: StackMean | None
+    mean: _Mean | None
     draws: int | None
     seed: int
 
@@ -89,9 +108,7 @@ class StackSolver(TileSolver):
         if own_level and stack.empty.reshape(-1, stack.bands).all(axis=0).any():
             result[0, unknown], result[2, unknown] = np.nan, np.inf
         elif unknown.any():
-            mean = self.mean or estimate_mean(Job(), stack, model)
-            levels, doubts = mean.coefficients[:, 0], np.zeros(len(stack.slices))
-            doubts[mean.empty] = (mean.roots[0] ** 2).sum(axis=1)
+            levels, doubts, replaced = self.mean or _Mean.of(Job(), stack, model)
             linked = stack.slices[0].link is not None
             stack = _observing(stack, values - levels, precision)
             posterior = StackPosterior(
@@ -103,7 +120,9 @@ class StackSolver(TileSolver):
             )
             if unconverged := posterior.record["unconverged"]:
                 warnings.warn(unconverged[0], ConvergenceWarning, stacklevel=1)
-            for plane, name, shift in zip(result, fields[0], (levels, doubts), strict=False):
+            for plane, name, shift in zip(
+                result, fields[0], (levels, doubts - replaced), strict=False
+            ):
                 found = np.stack([each[name].read(whole) for each in fields], axis=-1)
                 plane[unknown] = (found + shift)[unknown]
             floating = doubts if own_level and cut.any() else None
@@ -128,7 +147,8 @@ def stack_solver(
         seen = np.array([not data.statistics.empty for data in slices] + [False])
         given = given[:, seen[given].any(axis=0)]
         applied = tuple(request.prior.apply(data, model)[0] for data in stack.slices)
-        mean = estimate_mean(job.scope("fit"), replace(stack, slices=applied), model)
+        working = cast(SpaceTime, request.prior.place(applied[0].geometry, model)[1])
+        mean = _Mean.of(job.scope("fit"), replace(stack, slices=applied), working)
     if (bands := cast(SpaceTime, model).bands) != given.shape[1]:
         raise InputError(
             f"The model is for {bands} bands, and the stack has {given.shape[1]}. Select the same "

@@ -21,6 +21,7 @@ from gmrfscale.inference.gaussian.posterior import condition
 from gmrfscale.inference.report import report
 from gmrfscale.inference.slices import Estimate, ResultArray, solve_slices
 from gmrfscale.inference.stack.direct import may_be_small, solve_directly
+from gmrfscale.inference.stack.levels import level_covariance, level_loads
 from gmrfscale.inference.stack.system import StackSystem
 from gmrfscale.kernels.random import normal_field, stream
 from gmrfscale.models.spacetime import SpaceTime, Terms
@@ -59,10 +60,14 @@ def default_draws(values: int, unknowns: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class _SliceReader:
-    """Reads one slice's results. `solved` holds its deviation from the start, and a variance."""
+    """Reads one slice's results. `solved` holds its deviation from the start, and a variance.
+
+    `level` is the part of that variance which the kriged mean already has.
+    """
 
     data: ObservedSlice
     mean: StackMean
+    level: float
     solved: Source
     conditional: Reader | None = None
 
@@ -76,7 +81,7 @@ class _SliceReader:
         if self.conditional:
             variance += self.conditional(window)
         if self.mean.empty.size:
-            variance += np.tensordot(
+            variance = np.maximum(variance - self.level, 0) + np.tensordot(
                 self.mean.variances, self.mean.terms.regressors(self.data, window) ** 2, 1
             )
         return np.where(self.data.domain.read(window), variance, np.nan)
@@ -96,6 +101,7 @@ class StackPosterior:
         self._job, self._stack, self._tile = job, stack, tile
         mean = estimate_mean(job.scope("mean"), stack, model)
         self.system = StackSystem(stack, model.spatial, model.whiteners(stack.days), mean)
+        self._levels = level_covariance(job.scope("mean"), stack, model, mean.empty)
         self._values = math.prod(stack.geometry.shape) * len(stack.slices)
         self.record: dict[str, Any] = {
             "levels": 1,
@@ -141,8 +147,9 @@ class StackPosterior:
                 partial(_draw, self._solver, self.system, seed, *pair)
                 for pair in zip(numbers, targets, strict=True)
             ]
-            self._note("draws", self._run(f"sampling-{group.start}", works))
-            for number, draws, arrays in zip(group, numbers, targets, strict=True):
+            ends = self._run(f"sampling-{group.start}", works)
+            self._note("draws", [end[:3] for end in ends])
+            for number, draws, arrays, end in zip(group, numbers, targets, ends, strict=True):
                 draws, discard = (
                     draws[: size - draws.start],
                     partial(job.discard, f"draws-{number}"),
@@ -153,6 +160,8 @@ class StackPosterior:
                         stream(seed, "means", term), np.array(draws), np.arange(len(root))
                     )
                     shifts[mean.empty, :, term] = root @ white.T
+                if mean.empty.size:
+                    shifts[mean.empty, :, 0] -= self._levels @ end[3][:, : len(draws)]
                 yield [
                     Batch(
                         in_data_units(reader.data, partial(reader.draws, array, shift)),
@@ -171,9 +180,10 @@ class StackPosterior:
     def _reader(
         self, number: int, solved: Source, conditional: Reader | None = None
     ) -> _SliceReader:
-        return _SliceReader(
-            self._stack.slices[number], self.system.mean.of_slice(number), solved, conditional
-        )
+        mean = self.system.mean
+        level = float(self._levels.diagonal()[mean.empty == number].sum())
+        data = self._stack.slices[number]
+        return _SliceReader(data, mean.of_slice(number), level, solved, conditional)
 
     def _slices(
         self, name: str, depth: int, dtype: Any, tiling: Tiling | None = None
@@ -353,9 +363,10 @@ def _draw(
     )
     solved = solver.solve(job, rhs, _DRAW_TOLERANCE * size, inline)
     job.map("unpack", partial(_unpack_draws, solved.values, arrays), rhs.tiling.indices())
+    loads = level_loads(job, rhs, system.mean.empty) if system.mean.empty.size else None
     rhs.discard()
     solved.values.discard()
-    return solved.iterations, solved.error / max(size, 1), solved.converged
+    return solved.iterations, solved.error / max(size, 1), solved.converged, loads
 
 
 def _unpack_draws(draws: PackedArray, arrays: list[StoredArray], tile: Index) -> None:
