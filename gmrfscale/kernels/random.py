@@ -8,6 +8,8 @@ import numpy as np
 
 from gmrfscale.kernels.jit import kernel
 
+_SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in reversed(range(11))])
+
 
 def stream(seed: int, *purpose: int | str) -> np.uint64:
     """Return the key of an independent stream, such as ``stream(seed, "noise", draw)``."""
@@ -36,18 +38,19 @@ def uniform(key: Any, counter: int) -> float:
 
 
 @kernel
-def normal(key: Any, counter: int) -> float:
-    """Return a standard normal number (Box-Muller)."""
-    radius = math.sqrt(-2.0 * math.log(uniform(key, 2 * counter)))
-    return radius * math.cos(2.0 * math.pi * uniform(key, 2 * counter + 1))
-
-
-@kernel
-def normal_field(key: Any, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-    """Return white noise at the pixels with these global row and column numbers."""
-    field = np.empty((rows.size, cols.size))
+def _polar(key: Any, rows: np.ndarray, cols: np.ndarray, out: np.ndarray) -> None:
+    """Write a uniform number and the cosine of a uniform angle, for each pixel."""
     for i in range(rows.size):
         row_key = substream(key, rows[i])
         for j in range(cols.size):
-            field[i, j] = normal(row_key, cols[j])
-    return field
+            # The series of the sine runs in vector registers, which the library's cosine does not.
+            x, total = 2 * math.pi * (abs(uniform(row_key, 2 * cols[j] + 1) - 0.5) - 0.25), 0.0
+            for term in range(len(_SINE)):
+                total = total * (x * x) + _SINE[term]
+            out[0, i, j], out[1, i, j] = uniform(row_key, 2 * cols[j]), total * x
+
+
+def normal_field(key: Any, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """Return white noise at the pixels with these global row and column numbers (Box-Muller)."""
+    _polar(key, rows, cols, polar := np.empty((2, rows.size, cols.size)))
+    return np.sqrt(-2 * np.log(polar[0])) * polar[1]

@@ -181,11 +181,11 @@ class GaussianModel(Model, ABC):
 
         Its argument ``white(k, pad)`` gives the k-th noise on the window, widened by `pad` pixels.
         """
-        roots = self.window_roots(region)
+        spreads, shape = [root.T for root in self.window_roots(region)], region.domain.shape
 
         def perturb(white: White) -> np.ndarray:
-            parts = (white(k, 0).ravel() @ root for k, root in enumerate(roots))
-            return np.reshape(sum(parts), region.domain.shape)
+            parts = (spread @ white(k, 0).ravel() for k, spread in enumerate(spreads))
+            return np.reshape(sum(parts), shape)
 
         return perturb
 

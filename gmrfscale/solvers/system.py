@@ -5,7 +5,7 @@ the unknown pixels have precision Q + A'PA restricted to them. Several right-han
 sides share that matrix.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrfscale.kernels.assembly import restrict
-from gmrfscale.models.field import GaussianModel, symmetric
+from gmrfscale.models.field import GaussianModel, White, symmetric
 from gmrfscale.models.geometry import Region
 
 # A dozen shapes of leaf are cached, and one of a larger window, such as a tile with its halo.
@@ -75,6 +75,18 @@ def prior_precision(model: GaussianModel, region: Region) -> sp.csr_array:
     return symmetric(model.window_precision(region))
 
 
+@lru_cache(maxsize=4)
+def _rectangle_perturbation(model: GaussianModel, alike: _Alike) -> Callable[[White], np.ndarray]:
+    return model.perturbation(replace(alike.region))
+
+
+def prior_perturbation(model: GaussianModel, region: Region) -> Callable[[White], np.ndarray]:
+    """Return `model.perturbation` on a window, shared as its precision is."""
+    if region.domain.size <= _CACHED_PIXELS and (likeness := region.likeness):
+        return _rectangle_perturbation(model, _Alike(likeness, region))
+    return model.perturbation(region)
+
+
 def assemble(
     prior: sp.csr_array,
     domain: np.ndarray,
@@ -110,6 +122,11 @@ def assemble(
     weight, data = precision.ravel()[pixels], data.reshape(len(data), -1)
     indptr, indices = (part.astype(np.int32, copy=False) for part in (prior.indptr, prior.indices))
     matrix = sp.csr_array(restrict(indptr, indices, prior.data, pixels, weight), (pixels.size,) * 2)
+    if not (readings or data.any()):
+        zeros = np.zeros((2, len(data), pixels.size))
+        return WindowSystem(
+            domain.shape, pixels, matrix, zeros[0], zeros[1], np.zeros((len(data),) * 2)
+        )
     # Starting precise observations at their values keeps huge terms P y out of the sums.
     start, given = data * exact, data.take(pixels, axis=1)
     guess = np.zeros_like(given)

@@ -271,12 +271,12 @@ class Levels:
                 shared = leaf.overlap(window)
                 if min(shared.shape) > 0 and pixels.size:
                     source = variance if part is None else values[part]
-                    block = np.full((*source.shape[:-1], leaf.shape[0] * leaf.shape[1]), np.nan)
-                    block[..., pixels] = source
-                    block = block.reshape(*source.shape[:-1], *leaf.shape)[
-                        (..., *shared.within(leaf))
-                    ]
-                    np.copyto(into[(..., *shared.within(window))], block, where=~np.isnan(block))
+                    rows, cols = np.divmod(pixels, leaf.shape[1])
+                    rows, cols = rows + (leaf.top - window.top), cols + (leaf.left - window.left)
+                    if shared != leaf:
+                        kept = shared.mask(leaf).ravel()[pixels]
+                        rows, cols, source = rows[kept], cols[kept], source[..., kept]
+                    into[..., rows, cols] = source
 
 
 @dataclass(frozen=True)

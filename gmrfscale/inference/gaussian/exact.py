@@ -20,7 +20,8 @@ from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.windows import Window, split
 
 MAX_DRAWS = 1_000_000
-_FEWEST_IN_A_BATCH = 16
+# Each batch factorises the leaves twice, but takes scratch space for all its draws.
+_FEWEST_IN_A_BATCH, _LARGE_PIXELS = 16, 1 << 25
 _BATCH_VALUES = 1 << 22
 
 
@@ -121,7 +122,8 @@ class Drawing:
     def batch(self) -> int:
         """How many draws are solved for together."""
         pixels = np.prod([length + 8 for length in self.prior.grid.shape])
-        return min(self.size, max(_FEWEST_IN_A_BATCH, int(_BATCH_VALUES // pixels)))
+        fewest = _FEWEST_IN_A_BATCH * (1 if pixels > _LARGE_PIXELS else 2)
+        return min(self.size, max(fewest, int(_BATCH_VALUES // pixels)))
 
     def batches(
         self, job: Job, data: ObservedSlice, model: GaussianModel, record: dict[str, Any]

@@ -12,7 +12,13 @@ from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.geometry import Region
 from gmrfscale.observations.linear import Constraints
 from gmrfscale.observations.slices import ObservedSlice, Pixels
-from gmrfscale.solvers.system import Readings, WindowSystem, assemble, prior_precision
+from gmrfscale.solvers.system import (
+    Readings,
+    WindowSystem,
+    assemble,
+    prior_perturbation,
+    prior_precision,
+)
 from gmrfscale.windows import Window
 
 # An exact sum of pixels has no finite precision. This leaves it an sd of a thousandth of the
@@ -213,7 +219,7 @@ class Perturbed(Problem):
         system = assemble(
             prior, pixels.domain, fields, pixels.precision, tuple(observations), own=own
         )
-        perturb = self.model.perturbation(self.region(window, pixels.domain))
+        perturb = prior_perturbation(self.model, self.region(window, pixels.domain))
         for number, draw in enumerate(self.draws):
             system.rhs[number] += perturb(partial(self._white, window, draw)).ravel()[system.pixels]
         if self.constraints:
