@@ -19,6 +19,7 @@ from gmrfscale.errors import InputError
 from gmrfscale.fitting.families import Space
 from gmrfscale.fitting.likelihood import Maximiser
 from gmrfscale.fitting.search import minimise
+from gmrfscale.fitting.station_trials import empirical_weight, inflation
 from gmrfscale.models.gaussian import TwoScale
 from gmrfscale.models.record import FitRecord
 from gmrfscale.models.slice_covariance import SliceCovariance
@@ -33,7 +34,7 @@ from gmrfscale.observations.points import point_groups
 from gmrfscale.solvers.cholesky import SingularError
 from gmrfscale.solvers.completion import Completion, least_squares, replicates
 from gmrfscale.solvers.likelihood import Evidence
-from gmrfscale.solvers.network import Network, scatter
+from gmrfscale.solvers.network import Network
 from gmrfscale.solvers.patch import Candidate
 
 YEAR = 365.2425
@@ -47,7 +48,6 @@ _ROUNDS, _LEFT_OF_GUESS = (2, 8), 0.02
 _WINDOW_DATES, _WINDOWS = 400, 4
 # In stations: how hard each date's scale is drawn to the typical one.
 _SCALE_PRIOR = 20
-_WEIGHTS, _FOLDS, _JUDGES = (0.0, 0.1, 0.2, 0.35, 0.5, 0.7), 4, 400
 _FEW = 20
 
 
@@ -184,7 +184,9 @@ class StationFit:
             noise=model.noise,
             warnings=[few] if len(values) < _FEW else [],
         )
-        return replace(model, empirical=self._weight(complete, model), fit=record)
+        completion = self._table.completion(model)
+        weight = empirical_weight(completion, complete, model, self._good)
+        return replace(model, empirical=weight, inflation=inflation(completion), fit=record)
 
     def _scaled(self, field: TwoScale, factor: float, units: str) -> TwoScale:
         lengths = factor * field.short_range, factor * field.long_range
@@ -336,20 +338,3 @@ class StationFit:
             noise=noise,
             level=level,
         )
-
-    def _weight(self, complete: np.ndarray, model: StationModel) -> float:
-        """Return the weight of the empirical covariance that best predicts held-out dates."""
-        network, stations = self._table.network, self._good[:: -(-self._good.size // _JUDGES)]
-        values = replicates(complete, self._basis, time_whitener(model.memory, self._table.days))
-        if values.shape[1] < 2 * _FOLDS:
-            return 0.0
-        values = values[:, : _FOLDS * _WINDOW_DATES][network.families(stations)]
-        modelled = network.covariances(model.fading, stations, model.level)
-        scores, scale = np.zeros(len(_WEIGHTS)), network.rows(modelled, stations)[:, -1:]
-        for held in np.array_split(np.arange(values.shape[2]), _FOLDS):
-            shown = scatter(np.delete(values, held, axis=2))
-            for number, weight in enumerate(_WEIGHTS):
-                rows = network.rows((1 - weight) * modelled + weight * shown, stations)
-                white = np.einsum("sf,sft->st", rows * scale / rows[:, -1:], values[..., held])
-                scores[number] += np.sum(white**2)
-        return _WEIGHTS[int(scores.argmin())]

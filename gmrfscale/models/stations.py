@@ -85,6 +85,8 @@ class StationModel(TwoScale):
     empirical
         The weight, from 0 to 1, that the covariance which the stations' anomalies show has against
         the model's, when their missing dates are predicted.
+    inflation
+        A factor on the variances of those predictions, which a fit sets on hidden readings.
     """
 
     _: KW_ONLY
@@ -94,6 +96,7 @@ class StationModel(TwoScale):
     noise: float = 0.0
     level: float = 0.0
     empirical: float = 0.0
+    inflation: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -117,7 +120,8 @@ class StationModel(TwoScale):
         if sds["empirical"] >= 1:
             raise InputError(f"empirical is a weight below 1, not {self.empirical:g}.")
         offsets = tuple(check_number("An offset", each, least=0) for each in self.offsets)
-        self._set(lasting=lasting, offsets=offsets, **sds)
+        inflation = check_number("inflation", self.inflation, above=0)
+        self._set(lasting=lasting, offsets=offsets, inflation=inflation, **sds)
 
     @property
     def anomalies(self) -> TwoScale:

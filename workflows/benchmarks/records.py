@@ -62,17 +62,21 @@ def ghcn(folder, resolution):
     late = table.date.dt.year == 1910
     given = table[~(late & (tenth == 0)) & (tenth != 1)]
     known = table.station.isin(given.station)
-    tests = {"hidden in 1910": table[late & (tenth == 0)], "never seen": table[late & ~known]}
-    tests["of those hidden, seen in 1909"] = table[late & (tenth == 0) & known]
+    tests = {
+        "hidden in 1910": table[late & (tenth == 0)],
+        "never seen": table[late & ~known & table.elevation.notna()],
+    }
     options = {"value": "temperature", "resolution": resolution, "bounds": (-180, -90, 180, 90)}
     for label, covariates in (("over time", None), ("with elevation", "elevation")):
         result = timed_grid(given, covariates=covariates, **options)
         for name, test in tests.items():
-            score(f"{label}, {name}"[:34], gs.predict(result, test, time="date"), table.temperature)
-    months = {date: gs.grid(rows, **options) for date, rows in given[late].groupby("date")}
+            score(f"{label}, {name}", gs.predict(result, test, time="date"), table.temperature)
+    months = {
+        date: gs.grid(rows, **options) for date, rows in given.groupby("date") if date.year == 1910
+    }
     for name, test in tests.items():
         parts = [gs.predict(months[date], rows) for date, rows in test.groupby("date")]
-        score(f"each month, {name}"[:34], pd.concat(parts), table.temperature)
+        score(f"each month, {name}", pd.concat(parts), table.temperature)
 
 
 if __name__ == "__main__":

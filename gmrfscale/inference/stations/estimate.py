@@ -193,7 +193,7 @@ def _of_stations(request: Request, posterior: StationPosterior, noise: np.ndarra
         return xr.Dataset()
     lasting, seen = posterior.mean.lasting[:, 0], np.isfinite(table.values)
     mean = np.where(seen, table.values, posterior.mean.table(posterior.basis)[:, 0])
-    moments = mean, np.where(seen, 0.0, posterior.variances)
+    moments = mean, np.where(seen, 0.0, model.inflation * posterior.variances)
     moments = LOG.moments(*moments) if request.data.log else moments
     offsets = model.offsets[0] ** 2 * posterior.completion.priors[0].times(lasting[:, :1].T)[0]
     x, y, _ = request.prior.grid.place(*table.places)
