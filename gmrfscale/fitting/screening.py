@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import binary_dilation
+from scipy.ndimage import binary_dilation, uniform_filter
 
 from gmrfscale.fitting.neighbours import Stations
 from gmrfscale.fitting.roughness import enlarged
@@ -15,7 +15,7 @@ from gmrfscale.windows import Window
 GROSS = 1.5
 _CELL, _HALO = 4, 32
 # The thresholds, as multiples of a residual's usual size.
-_NEAR, _WIDE, _IN_TIME, _STATION = 5.0, 3.5, 3.5, 3.5
+_NEAR, _WIDE, _ALONE, _IN_TIME, _STATION = 5.0, 3.5, 2.0, 3.5, 3.5
 # A high score spreads this many pixels, through those whose own is at least this.
 _SPREAD, _PATCH = 12, 0.5
 
@@ -54,7 +54,8 @@ def screen_pixels(
     """Return each pixel's score, and the median that would stand in for it.
 
     A pixel is compared with the median of its neighbours, with that of a wide square, which finds
-    small clouds, and with that of the `others`, which are its band on the nearest dates.
+    small clouds, and with that of the `others`, which are its band on the nearest dates. One
+    with few neighbours is compared with the median of the whole window too.
     """
     around = window.grow(_HALO, data.shape, data.wrap)
     values = (data.read(around).values - data.statistics.mean).astype(np.float32)
@@ -63,6 +64,10 @@ def screen_pixels(
         size = np.abs(values - median)
         usual = np.fmax(1.5 * _regional(size, 7, 0.7), _usual(size, 0.8))
         tests.append((size / (threshold * usual), median))
+    if (seen := np.isfinite(values)).any():
+        median = np.full(values.shape, np.median(values[seen]))
+        size, lonely = np.abs(values - median), uniform_filter(1.0 * seen, 5, mode="constant") < 0.3
+        tests.append((lonely * size / (_ALONE * _usual(size, 0.8)), median))
     if others:
         guesses = np.stack([each.read(around).values for each in others], axis=-1)
         guesses += _quantile((values[..., None] - guesses).reshape(-1, len(others)).T)

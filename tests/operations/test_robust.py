@@ -16,7 +16,11 @@ RNG = np.random.default_rng(0)
 GAPPY = np.where(RNG.random(SHAPE) < 0.3, np.nan, TRUTH)
 WRONG = (RNG.random(SHAPE) < 0.02) & np.isfinite(GAPPY)
 WRONG[20:27, 30:37] = np.isfinite(GAPPY[20:27, 30:37])
+# One outlier is alone in a gap, with no neighbours to be compared with.
+GAPPY[40:, :24], WRONG[40:, :24] = np.nan, False
+GAPPY[55, 5], WRONG[55, 5] = TRUTH[55, 5], True
 SPOILT = GAPPY + 8 * WRONG
+SPOILT[55, 5] += 20
 
 
 def test_spikes_and_a_small_cloud_are_treated_as_gaps():
@@ -28,7 +32,7 @@ def test_spikes_and_a_small_cloud_are_treated_as_gaps():
     assert result.attrs["outliers"] == WRONG.sum()
     xr.testing.assert_allclose(gs.fill(SPOILT, MODEL, robust=True, tile=24), result, atol=1e-3)
     draws = gs.sample(SPOILT, MODEL, robust=True, size=20)
-    assert float(np.abs(draws.mean("draw") - result.posterior_mean).max()) < 0.4
+    assert float(np.abs(draws.mean("draw") - result.posterior_mean).max()) < 1
 
 
 def test_clean_data_are_left_alone():
