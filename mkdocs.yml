@@ -22,14 +22,21 @@ plugins:
             show_bases: false
 nav:
   - Tutorial: index.md
-  - Jobs:
+  - concepts.md
+  - Whole jobs:
+      - from-stac.md
+      - from-polygons.md
+      - from-stations.md
+  - Operations:
       - fill.md
       - stacks.md
       - fit.md
       - sample.md
       - grid.md
       - observations.md
-      - beyond.md
+      - counts.md
+      - edges.md
+      - integrate.md
       - segment.md
       - regions.md
       - simulate.md
@@ -40,6 +47,7 @@ nav:
   - Background:
       - theory.md
       - benchmarks.md
+      - data.md
   - Reference:
       - api.md
       - commands.md

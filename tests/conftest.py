@@ -16,5 +16,5 @@ def data():
     """The folder of public rasters."""
     folder = os.environ.get("GMRFSCALE_TEST_DATA")
     if not folder:
-        pytest.skip("GMRFSCALE_TEST_DATA does not name the folder of public rasters")
+        pytest.skip("GMRFSCALE_TEST_DATA does not name the public data: see docs/data.md")
     return Path(folder)

@@ -1,6 +1,7 @@
 """How far a job has come, in the user's words, and how long it has left."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ _STAGE_OF = {
     **dict.fromkeys(("fit", "shared", "model", "classifier", "settings", "parameters"), FITTING),
     **dict.fromkeys(("save", "result"), WRITING),
 }
+# What an item of these passes of the direct solver costs, where a plan's usual task costs 1.
+_COSTS = {r"edges-\d+": 0.1, r"-up-\d+": 0.2, r"(merge|-down)-\d+": 1.5, r"tiles-\d+": 2.4}
 _SOLVING_AS = {"simulate": "drawing", "sample": "drawing", "regions": "measuring"}
 # Shares of the bar. The number of a fit's passes is not known beforehand, so it has none.
 _READING_SHARE, _WRITING_SHARE = 0.05, 0.1
@@ -52,10 +55,13 @@ class _Tally:
     done: int = 0
     resumed: int = 0
     seconds: float = 0.0
+    work: float = 0.0
 
     def plus(self, state: PassState) -> "_Tally":
         done, resumed = self.done + state.done, self.resumed + state.resumed
-        return _Tally(self.passes + 1, done, resumed, self.seconds + state.seconds)
+        cost = next((c for name, c in _COSTS.items() if re.search(f"{name}$", state.name)), 1.0)
+        work = self.work + cost * state.done
+        return _Tally(self.passes + 1, done, resumed, self.seconds + state.seconds, work)
 
 
 def _stage(key: str) -> str:
@@ -164,7 +170,7 @@ class Progress:
             return start + (1 - start) * written, left
         if not (solving.done and self._planned):
             return _READING_SHARE * (share if self._stage == READING else 1), None
-        solved = _slowed(solving.done / self._planned)
+        solved = _slowed(solving.work / self._planned)
         fraction = _READING_SHARE + (1 - _READING_SHARE - _WRITING_SHARE) * solved
         fresh = (solving.done - solving.resumed) / solving.done * (fraction - _READING_SHARE)
         # Slices that are fitted one by one have more fits to come.

@@ -35,9 +35,10 @@ def draw_stack(result: xr.Dataset, dates: Dates) -> Figure:
         ]
         for part in np.array_split(np.arange(len(marks)), min(_DATES_SHOWN, len(marks)))
     ]
-    pixel = step * np.array(
-        np.unravel_index(np.abs(marks.mean(axis=0) - 0.5).argmin(), marks.shape[1:])
-    )
+    # Of the pixels that are seen about half of the time, the nearest to the middle.
+    away = np.hypot(*np.ix_(*(np.linspace(-1, 1, length) for length in marks.shape[1:])))
+    misfit = np.abs(marks.mean(axis=0) - 0.5) + 0.01 * away
+    pixel = step * np.array(np.unravel_index(misfit.argmin(), misfit.shape))
     rows = 2 + ("posterior_variance" in band)
     height = 3.2 * min(max(grid.shape[0] / grid.shape[1], 0.5), 1.3)
     figure = Picture(

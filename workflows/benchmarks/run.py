@@ -55,7 +55,7 @@ def _need(module: str) -> None:
 
 def _data(setup: Setup) -> str:
     if not setup.data:
-        raise MissingError("--data does not name the folder of public rasters")
+        raise MissingError("--data does not name the public data, which docs/data.md lists")
     return setup.data
 
 

@@ -32,7 +32,7 @@ from gmrfscale.windows import Shape, Tiling
 _LEAST_SHARED = 0.15
 _NARROWEST = 0.6
 _TASK_BYTES, _HALO = 700 << 20, 8
-# Only for the plan: the iterations of the mean, and of a batch of draws.
+# Only for the plan: the iterations of the mean, and of a batch of draws or of variances.
 _MEAN_ITERATIONS, _DRAW_ITERATIONS = 14, 9
 
 
@@ -58,7 +58,7 @@ def joint_plan(request: Request, slices: int, draws: int, tile: int) -> Plan:
     batches = -(-(draws or request.method.size or default_draws(values, values // 3)) // width)
     batches *= bool(draws or variance)
     window = math.prod(min(tile + 2 * _HALO, length + 2 * _HALO) for length in grid.shape)
-    iterations = _MEAN_ITERATIONS + batches * _DRAW_ITERATIONS * (1 + variance)
+    iterations = _MEAN_ITERATIONS + batches * _DRAW_ITERATIONS
     passes, tasks = (
         (8, 4 + batches) if tiles == 1 else (iterations * (3 + 2 * depth), 5 * iterations * tiles)
     )

@@ -1,0 +1,1 @@
+"""Small data sets for trying things out."""
