@@ -8,9 +8,11 @@ where little is observed. The wide ones work on cells, and no feature sees beyon
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from gmrfscale.windows import Window
+from gmrfscale.kernels.roughness import add_cells, add_steps, blur
+from gmrfscale.models.local_scale import FEATURES
+from gmrfscale.windows import Tiling, Window
 
-_CELL, _FINE_HALO = 4, 8
+_CELL, _STRIP = 4, 32
 HALO = 104
 # The weight of the wider average, the least roughness, and the observed share at which the scale
 # is halfway back to 1.
@@ -24,13 +26,7 @@ def squared_steps(values: np.ndarray, unit: float = 1.0) -> np.ndarray:
     Both are over four, and the first is in multiples of `unit`. NaN is no neighbour.
     """
     sums = np.zeros((2, *values.shape), np.float32)
-    for one, other in _NEIGHBOURS:
-        squares = np.square(values[one] - values[other]) / (4 * unit)
-        known = np.isfinite(squares)
-        terms = np.array([np.where(known, squares, 0).clip(max=1e12), known / 4], np.float32)
-        for side in (one, other):
-            sums[0][side] += terms[0]
-            sums[1][side] += terms[1]
+    add_steps(np.ascontiguousarray(values, float), float(unit), sums)
     return sums
 
 
@@ -43,7 +39,12 @@ def step_totals(values: np.ndarray) -> np.ndarray:
 
 def smooth(planes: np.ndarray, width: float) -> np.ndarray:
     """Filter the last two axes by a Gaussian that is cut at three widths."""
-    return gaussian_filter(planes, width, mode="constant", truncate=3, axes=(-2, -1))
+    radius = int(3 * width + 0.5)
+    weights = np.exp(-((np.arange(-radius, radius + 1) / width) ** 2) / 2)
+    planes, result = np.ascontiguousarray(planes, np.float32), np.zeros(planes.shape, np.float32)
+    for index in np.ndindex(planes.shape[:-2]):
+        blur(planes[index], (weights / weights.sum()).astype(np.float32), result[index])
+    return result
 
 
 def shrunk(sums: np.ndarray, wider: np.ndarray | float, weight: float = _FALLBACK) -> np.ndarray:
@@ -53,7 +54,7 @@ def shrunk(sums: np.ndarray, wider: np.ndarray | float, weight: float = _FALLBAC
 
 def enlarged(cells: np.ndarray, side: float, window: Window) -> np.ndarray:
     """Interpolate cells `side` pixels wide, which begin at pixel 0, bilinearly to a window."""
-    for axis, ends in ((-1, window[2:]), (-2, window[:2])):
+    for axis, ends in ((-2, window[:2]), (-1, window[2:])):
         last = cells.shape[axis] - 1
         places = ((np.arange(*ends) + 0.5) / side - 0.5).clip(0, last)
         first = places.astype(int)
@@ -63,10 +64,19 @@ def enlarged(cells: np.ndarray, side: float, window: Window) -> np.ndarray:
     return cells
 
 
-def _cell_means(planes: np.ndarray) -> np.ndarray:
-    for axis in (-1, -2):
-        planes = np.add.reduceat(planes, np.arange(0, planes.shape[axis], _CELL), axis)
-    return planes / _CELL**2
+def _coarse_planes(cells: np.ndarray) -> np.ndarray:
+    """Return what `pixel_features` takes from cells, given their means of what `add_cells` sums."""
+    wide, middle, near = smooth(cells[:2], 8), smooth(cells[:2], 2), smooth(cells[1:4], 1)
+    # A variance is a small difference of these, so they keep their precision.
+    first, second, weight = gaussian_filter(cells[4:], (0, 8, 8), mode="constant", truncate=3)
+    centre = first / (weight + 1e-9)
+    spread = np.sqrt((second / (weight + 1e-9) - centre**2).clip(0) + 1)
+    regional = shrunk(wide, 1.0)
+    rough = shrunk(middle, regional)
+    slope = np.log(shrunk(near[1:], rough) + _FLOOR)
+    fade = wide[1] / (wide[1] + _FADE)
+    planes = [rough, np.log(regional + _FLOOR), slope, near[0], middle[1], centre, spread, fade]
+    return np.array(planes, np.float32)
 
 
 def pixel_features(mean: np.ndarray, seen: np.ndarray, unit: float, inner: Window) -> np.ndarray:
@@ -74,32 +84,31 @@ def pixel_features(mean: np.ndarray, seen: np.ndarray, unit: float, inner: Windo
 
     `seen` marks the observations, and `unit` is the usual squared difference of neighbours.
     """
-    inside = np.isfinite(mean)
-    level = np.where(inside, mean - (mean[inside].mean() if inside.any() else 0), 0) / unit**0.5
-    steps = np.concatenate([squared_steps(v, unit) for v in (np.where(seen, mean, np.nan), mean)])
-    cells, levels = _cell_means(steps), _cell_means(np.array([level, level**2, inside]))
-    wide, middle, near = smooth(cells[:2], 8), smooth(cells[:2], 2), smooth(cells[1:], 1)
-    first, second, weight = smooth(levels, 8)
-    centre = first / (weight + 1e-9)
-    spread = np.sqrt((second / (weight + 1e-9) - centre**2).clip(0) + 1)
-    regional = shrunk(wide, 1.0)
-    rough = shrunk(middle, regional)
-    slope = np.log(shrunk(near[1:], rough) + _FLOOR)
-    fade = wide[1] / (wide[1] + _FADE)
-    coarse = [rough, np.log(regional + _FLOOR), slope, near[0], middle[1], centre, spread, fade]
-    rough, regional, slope, share, wide_share, centre, spread, fade = enlarged(
-        np.array(coarse, np.float32), _CELL, inner
-    )
-
-    around = inner.grow(_FINE_HALO, mean.shape)
-    steps, core = steps[(..., *around.slices)], (..., *inner.within(around))
-    fine, filled = smooth(steps[:2], 2)[core], smooth(steps[2:], 1)[core]
-    fine_rough, fine_slope = (np.log(shrunk(each, rough) + _FLOOR) for each in (fine, filled))
-    rough = np.log(rough + _FLOOR)
-    contrast = ((level[inner.slices] - centre) / spread).clip(-3, 3)
-    features = [np.ones_like(fade), fine_rough, rough, regional, fine_slope, fine[1], wide_share]
-    features += [contrast, share * fine_rough, share * rough, share * slope]
-    return fade * np.array(features, np.float32)
+    level = np.ascontiguousarray(mean - np.nan_to_num(np.fmax.reduce(mean, None)), float)
+    level /= unit**0.5
+    steps = np.zeros((4, *mean.shape), np.float32)
+    add_steps(np.where(seen, level, np.nan), 1.0, steps[:2])
+    add_steps(level, 1.0, steps[2:])
+    cells = np.zeros((7, *Tiling(mean.shape, _CELL).counts))
+    add_cells(steps, level, _CELL, cells)
+    coarse = _coarse_planes(cells / _CELL**2)
+    observed, filled = smooth(steps[:2], 2), smooth(steps[2:], 1)
+    result = np.empty((len(FEATURES["pixels"]), *inner.shape), np.float32)
+    # Strips stay in the processor's cache.
+    for top in range(inner.top, inner.bottom, _STRIP):
+        strip = inner._replace(top=top, bottom=min(top + _STRIP, inner.bottom))
+        rough, regional, slope, share, wide_share, centre, spread, fade = enlarged(
+            coarse, _CELL, strip
+        )
+        fine = observed[(..., *strip.slices)], filled[(..., *strip.slices)]
+        fine_rough, fine_slope = (np.log(shrunk(each, rough) + _FLOOR) for each in fine)
+        rough = np.log(rough + _FLOOR)
+        contrast = np.nan_to_num((level[strip.slices] - centre) / spread).clip(-3, 3)
+        features = [1, fine_rough, rough, regional, fine_slope, fine[0][1], wide_share, contrast]
+        features += [share * fine_rough, share * rough, share * slope]
+        for plane, feature in zip(result, features, strict=True):
+            np.multiply(fade, feature, out=plane[strip.within(inner)])
+    return result
 
 
 def change_feature(sums: np.ndarray, unit: float) -> np.ndarray:
