@@ -119,7 +119,8 @@ def _update(
 ) -> tuple:
     """Return the next sites, and the largest change in a result since the last round."""
     planes, (mean, variance) = sites.read(window).astype(float), (m(window) for m in moments)
-    on = planes[_SIDE] != 0
+    # A pixel on a pole may be known exactly from the rest of its row.
+    on = (planes[_SIDE] != 0) & (variance > 0)
     side, noise, sd, offset = planes[:_RESULT, on]
     precision, marginal, centre = sd**-2.0, variance[on], mean[on] - bounds.at(side)
     cavity = marginal / (1 - marginal * precision).clip(1 / _STRONGEST)
