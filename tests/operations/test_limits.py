@@ -210,3 +210,9 @@ def test_validation_scores_the_censored_distribution(case):
     gaps = chains[:, np.isnan(values)]
     crps = np.abs(gaps - gaps[0]).mean() - np.abs(gaps - gaps[::-1]).mean() / 2
     assert float(scores.crps) == pytest.approx(crps, rel=0.05)
+
+
+def test_a_result_of_new_dates_alone_has_no_observations_to_check_against(case):
+    stack = xr.DataArray([case[0]] * 2, {"time": [0, 2]}, ("time", "y", "x"))
+    result = gs.fill(stack, gs.SpaceTime.separable(gs.TwoScale(2, 4), decay=2), times=[1])
+    assert np.isfinite(result.posterior_mean).all() and not result.observed.any()

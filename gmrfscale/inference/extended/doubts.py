@@ -31,6 +31,8 @@ def warn_if_impossible(
     job: Job, request: Request, slices: list[ObservedSlice], means: list[ResultArray | None]
 ) -> None:
     """Warn of a result without limits that is negative, or outside the file's valid range."""
+    if all(data.statistics.empty for data in slices):
+        return  # The result holds only new dates.
     stated, (low, high) = near_limits(request, slices), extremes(slices)
     floored = low == 0 < high and not request.data.log and not request.extensions.unlimited
     if not (stated or floored):
