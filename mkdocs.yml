@@ -33,6 +33,7 @@ nav:
       - fit.md
       - sample.md
       - grid.md
+      - ground.md
       - observations.md
       - counts.md
       - edges.md
