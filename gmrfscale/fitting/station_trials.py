@@ -39,13 +39,14 @@ def empirical_weight(
 def _hidden(seen: np.ndarray) -> np.ndarray:
     """Mark a run of readings at some stations, as long as the gap that a missing one lies in."""
     edges = np.flatnonzero(np.diff(~seen, prepend=False, append=False))
-    gaps, (count, dates) = edges[1::2] - edges[::2], seen.shape
-    length = int(np.clip(np.sum(gaps**2) / max(gaps.sum(), 1), 1, max(dates // 2, 1)))
+    gaps, counts = edges[1::2] - edges[::2], seen.sum(axis=1, keepdims=True)
+    lengths = np.minimum(np.sum(gaps**2) // max(gaps.sum(), 1) or 1, counts // 2)
     random = np.random.default_rng(0)
-    place = np.arange(dates) - random.integers(dates - length + 1, size=(count, 1))
-    chosen = random.random((count, 1)) < _HIDDEN_SHARE * dates / length
-    hidden = seen & chosen & (place >= 0) & (place < length)
-    return hidden & (seen & ~hidden).any(axis=1, keepdims=True)
+    place = seen.cumsum(axis=1) - 1 - random.integers(counts - lengths + 1)
+    share = max(
+        _HIDDEN_SHARE * counts.sum() / max(lengths.sum(), 1), min(_HALF_TRUST / len(seen), 0.5)
+    )
+    return seen & (random.random(counts.shape) < share) & (place >= 0) & (place < lengths)
 
 
 def inflation(completion: Completion) -> float:

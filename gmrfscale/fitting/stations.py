@@ -44,11 +44,11 @@ _SEASONAL_YEARS, _SPARE_DATES = 1.1, 3
 _EXTENT = 200
 _KNOTS, _JITTER = np.append(0, np.geomspace(1e-3, 1.01 * _EXTENT, 4000)), 1e-7
 _PRIOR_SD, _USUAL_NOISE, _TOLERANCE = 2.5, 0.3, 0.02
-_ROUNDS, _LEFT_OF_GUESS = (2, 8), 0.02
+_ROUNDS, _LEFT_OF_GUESS = (2, 12), 0.02
 _WINDOW_DATES, _WINDOWS = 400, 4
 # In stations: how hard each date's scale is drawn to the typical one.
 _SCALE_PRIOR = 20
-_FEW = 20
+_FEW, _MUCH = 20, 0.3
 
 
 class StationTable(NamedTuple):
@@ -128,6 +128,11 @@ class _Replicated:
         return Evidence(freedom, self.count * determinant, np.sum(white**2, keepdims=True))
 
 
+def _shares(x: np.ndarray) -> np.ndarray:
+    """Return a `SliceCovariance`'s parts, from the log odds of the fading ones to the nugget."""
+    return np.array([1, *np.exp(x[:2]), 0, 0]) / (1 + np.exp(x[:2]).sum())
+
+
 def _harmonics(days: np.ndarray) -> int:
     """Return as many harmonics as the record is long and dense enough to show."""
     for count in range(MOST_HARMONICS * (np.ptp(days) > _SEASONAL_YEARS * YEAR), 0, -1):
@@ -149,6 +154,8 @@ class StationFit:
                 "each covariate, that report from one place on several dates. Grid each date on "
                 "its own, or give a model from gmrfscale.fit."
             )
+        if np.nanmin(table.values) == np.nanmax(table.values):
+            raise InputError("The readings all have one value, so there is no model to fit.")
         ranked = np.sort(counts[counts > 1])[::-1]
         least = ranked[min(max(len(ranked) // 2, 2 * _FEW), len(ranked) - 1)]
         self._good = np.flatnonzero(counts >= least)
@@ -159,23 +166,33 @@ class StationFit:
         self._unit = max(cdist(each, each).max() for each in spots) / _EXTENT
         self._distances = [cdist(each, each) / self._unit for each in spots]
         self._starts: dict[int, np.ndarray] = {}
-        self._memory_start: np.ndarray | None = None
+        gap = float(np.median(np.diff(table.days)))
+        # What fades more slowly than this cannot be told from what persists.
+        self._slowest = max(np.ptp(table.days) / 4, 2 * gap)
+        self._usual = self._memory_start = np.log([1.0, 0.5, gap, min(10 * gap, self._slowest)])
 
     def run(self) -> StationModel:
         values, basis = self._table.values, self._basis
+        seen = np.isfinite(values)
         guess = least_squares(values, basis) @ basis.T
         guess += np.nanmean(values - guess, axis=0)
-        complete = np.where(np.isnan(values), guess, values)
-        missing = max(np.isnan(values[self._good]).mean(), _LEFT_OF_GUESS)
-        memory = SliceCovariance([1.0, 0, 0, 0, 0], year=YEAR)
+        complete = np.where(seen, values, guess)
+        # A round leaves about as much of the first guess as the table lacks of its anomalies.
+        held = (seen[self._good].sum(axis=1) - basis.shape[1]).clip(0).mean()
+        lacking = np.clip(1 - held / max(len(basis) - basis.shape[1], 1), _LEFT_OF_GUESS, 0.99)
+        rounds = int(
+            np.clip(1 + math.log(_LEFT_OF_GUESS) / math.log(lacking) / (1 - lacking), *_ROUNDS)
+        )
+        # The guess has no memory in its gaps, and later draws would inherit one fitted to it.
+        memory = SliceCovariance(_shares(self._usual), np.exp(self._usual[2:]).tolist(), year=YEAR)
         fading = self._fading(complete, memory)
-        for number in range(
-            int(np.clip(1 + math.log(_LEFT_OF_GUESS) / math.log(missing), *_ROUNDS))
-        ):
-            if number and np.isnan(values).any():
-                complete = self._table.completion(model).tables(range(number, number + 1))[:, 0]  # noqa: F821
-            memory = self._memory(complete, fading)
-            fading = self._fading(complete, memory)
+        for number in range(rounds):
+            if number and not seen.all():
+                draw = range(number, number + 1)
+                complete = self._table.completion(model).tables(draw)[:, 0]  # noqa: F821
+            if number or lacking < _MUCH:
+                memory = self._memory(complete, fading)
+                fading = self._fading(complete, memory)
             model: StationModel = self._model(complete, memory, fading)
         few = f"The model is fitted to only {len(values)} stations, so its variances are rough."
         record = FitRecord(
@@ -253,7 +270,7 @@ class StationFit:
 
     def _memory(self, complete: np.ndarray, fading: Component) -> SliceCovariance:
         """Return the covariance in time of the anomalies, once they are white in space."""
-        days, gap = self._table.days, float(np.median(np.diff(self._table.days)))
+        days, usual = self._table.days, self._usual
         rows = np.vstack(
             [
                 _whitened(fading.covariance(self._unit * d), np.ones((len(c), 1)), complete[c])[0]
@@ -277,10 +294,6 @@ class StationFit:
             for w in windows
         ]
         freedom = len(rows) * sum(len(d) - design.shape[1] for d, design, _ in samples)
-        usual = np.log([1.0, 0.3, gap, max(min(20 * gap, np.ptp(days) / 4), 2 * gap)])
-
-        def shares(x: np.ndarray) -> np.ndarray:
-            return np.array([1, *np.exp(x[:2]), 0, 0]) / (1 + np.exp(x[:2]).sum())
 
         def cost(x: np.ndarray) -> float:
             misfit, total = 1e-300, float(np.sum((x - usual) ** 2)) / _PRIOR_SD**2
@@ -288,20 +301,19 @@ class StationFit:
                 lags = np.abs(dates[:, None] - dates)
                 parts = [lags == 0, *(np.exp(-lags / length) for length in np.exp(x[2:]))]
                 white, determinant = _whitened(
-                    np.tensordot(shares(x)[:3], parts, 1), design, values
+                    np.tensordot(_shares(x)[:3], parts, 1), design, values
                 )
                 misfit, total = misfit + np.sum(white**2), total + len(rows) * determinant
             return (total + freedom * math.log(misfit)) / 2
 
-        start = usual if self._memory_start is None else self._memory_start
-        bounds = usual + np.array([[-7, -7, -2, -2], [6, 6, 3, 3]])
-        # What fades more slowly than this cannot be told from what persists.
-        bounds[1, 2:] = bounds[1, 2:].clip(max=math.log(max(np.ptp(days) / 4, 2 * gap)))
+        start = self._memory_start
+        bounds = usual + np.array([[-5, -5, -0.7, -2], [6, 6, 3, 3]])
+        bounds[1, 2:] = bounds[1, 2:].clip(max=math.log(self._slowest))
         x = self._memory_start = minimise(
             lambda points: list(map(cost, points)), start, bounds, tolerance=0.1, size=freedom / 20
         ).x
         return SliceCovariance(
-            shares(x),
+            _shares(x),
             np.exp(x[2:]).tolist(),
             year=YEAR,
             days=days.tolist(),

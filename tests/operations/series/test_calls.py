@@ -119,6 +119,7 @@ def test_points_with_dates_observe_the_slices_of_a_raster():
         (GIVEN[GIVEN.date == DATES[0]], {}, "one date"),
         (GIVEN.assign(x=np.linspace(0, 4e4, len(GIVEN))), {}, "several dates"),
         (GIVEN, {"likelihood": "poisson"}, "cannot be combined"),
+        (GIVEN.assign(t=0.0), {}, "one value"),
         (GIVEN, {"noise": "t"}, "one number"),
         (GIVEN, {"model": gs.Intrinsic()}, "StationModel"),
         (GIVEN, {"model": MODEL, "time": None}, "needs stations with time"),
