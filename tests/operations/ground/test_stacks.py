@@ -50,6 +50,7 @@ def test_the_joint_posterior_is_that_of_dense_algebra(stack, tile, monkeypatch):
         assert abs(ratios.mean() - 1) < 0.05 and ratios.std() < 0.15
 
 
+@pytest.mark.slow
 def test_a_stack_is_fitted_in_kilometres_and_has_one_value_on_a_pole():
     draws = gs.simulate(SPATIAL, globe(6), size=4).rename(draw="time")
     gappy = draws.copy(data=clouded(draws.values + 2 * draws.values[0])).where(draws.lat < 80)

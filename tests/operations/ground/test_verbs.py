@@ -100,6 +100,7 @@ def test_a_fit_reports_and_converts_its_lengths(gappy):
     assert f"{1.11195 * model.range:.4g} km" in str(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"method": "halo", "halo": 30, "tile": 20}, {"integrate": True}], ids=str
 )

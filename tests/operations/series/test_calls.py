@@ -91,7 +91,7 @@ def test_the_logarithm_a_domain_and_quantiles(result):
     assert (west.posterior_variance.isnull() == (west.x > 2e4)).all()
 
 
-@pytest.mark.parametrize("noise", [None, 0.5])
+@pytest.mark.parametrize("noise", [pytest.param(None, marks=pytest.mark.slow), 0.5])
 def test_a_given_field_of_anomalies_is_kept(noise):
     options = COARSE | {"noise": noise, "variance": False}
     with pytest.warns(gs.GmrfWarning, match="only 14 stations"):

@@ -20,6 +20,7 @@ TABLE, SEEN = record()
 GIVEN, OPTIONS = TABLE[SEEN], DATA | {"resolution": 8000}
 
 
+@pytest.mark.slow
 def test_the_command_resumes_among_the_draws(tmp_path, monkeypatch):
     def failing(*arguments):
         if next(calls):
