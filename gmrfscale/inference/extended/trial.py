@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import binary_dilation, uniform_filter
 from scipy.special import log_ndtr, ndtri_exp
 
 from gmrfscale.engine.job import Job
@@ -42,6 +42,8 @@ _SIDE, _MOST_COVERS, _MOST_SLICES = 160, 3, 4
 _STACK_VALUES, _STACK_SHARE, _MOST_STACK_VALUES, _LEAST_STACK_SIDE = 20_000, 0.05, 300_000, 24
 _SCORED, _HALF_BLOCK = 12_000, 24
 _FEWEST_PAIRS = 100
+# Gaps are speckle if this share of their pixels touch data, and this share is then hidden.
+_SPECKLE, _SPECKLE_SHARE = 0.8, 0.2
 # Hidden pixels near real gaps say most about those gaps; the others count this much.
 _NEAR_PIXELS, _FAR_WEIGHT = 21, 0.5
 
@@ -121,6 +123,18 @@ def _joined(parts: Sequence[list[np.ndarray]]) -> HeldOut:
     return HeldOut(features, error, variance, 1 / precision, weight.astype(float), *rest)
 
 
+def _hidden_pixels(whole: ObservedSlice, seed: int) -> ObservedSlice:
+    """Hide copies of the gaps. Of speckle only a part, lest it be far denser than the real one."""
+    rest, window = hide(Job(), whole, seed), Window(0, whole.shape[0], 0, whole.shape[1])
+    _, precision, domain = whole.read(window)
+    seen, gaps = precision > 0, domain & (precision == 0)
+    if np.count_nonzero(gaps & binary_dilation(seen)) <= _SPECKLE * np.count_nonzero(gaps):
+        return rest
+    kept = np.random.default_rng(seed).random(window.shape) > _SPECKLE_SHARE
+    values = np.where(kept, whole.values.read(window), rest.values.read(window))
+    return replace(whole, values=ArraySource(values))
+
+
 def _try_window(
     prior: Prior,
     model: GaussianModel,
@@ -130,7 +144,7 @@ def _try_window(
     item: tuple[int, tuple[ObservedSlice, Window]],
 ) -> list[np.ndarray] | None:
     seed, whole = item[0], excerpt(*item[1])
-    rest = hide(Job(), whole, seed)
+    rest = _hidden_pixels(whole, seed)
     rest = replace(rest, link=None, statistics=summarise(Job(), rest))
     solver = SliceSolver.of(prior, max(whole.shape), model)
     try:
