@@ -31,6 +31,7 @@ nav:
       - fill.md
       - stacks.md
       - fit.md
+      - error-bars.md
       - sample.md
       - grid.md
       - ground.md
