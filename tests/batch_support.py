@@ -1,5 +1,6 @@
 """Real processes for the batch tests, and a small command whose tasks can be held up or broken."""
 
+import inspect
 import os
 import signal
 import subprocess
@@ -8,6 +9,7 @@ import time
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import click
 import numpy as np
@@ -70,7 +72,15 @@ main.add_command(toy)
 
 def invoke(*arguments):
     """Run a command in this process."""
-    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    run = partial(
+        CliRunner.invoke, cli=main, args=list(map(str, arguments)), catch_exceptions=False
+    )
+    if "mix_stderr" not in inspect.signature(CliRunner).parameters:
+        return run(CliRunner())
+    # Before click 8.2, a result has either the two streams or their sum.
+    result = run(CliRunner(mix_stderr=False))
+    streams = {"stdout": result.stdout, "stderr": result.stderr}
+    return SimpleNamespace(**vars(result), **streams, output=result.stderr + result.stdout)
 
 
 def write_raster(path, values):

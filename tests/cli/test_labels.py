@@ -5,13 +5,12 @@ import pandas as pd
 import pytest
 import rasterio
 import xarray as xr
-from click.testing import CliRunner
 
 import gmrfscale as gs
-from gmrfscale.cli.main import main
 from gmrfscale.engine.executors import Inline
 from gmrfscale.engine.job import Job, use_job
 from gmrfscale.engine.store import FileStore
+from tests.batch_support import invoke
 from tests.label_support import patches, placed, scene, sparse_labels
 
 TRUTH = patches((60, 64), 3)
@@ -19,7 +18,7 @@ NAMES = ["water", "=forêt $1$", "town centre"]
 
 
 def run(line):
-    return CliRunner().invoke(main, line.split(), catch_exceptions=False)
+    return invoke(*line.split())
 
 
 @pytest.fixture(autouse=True)
