@@ -149,5 +149,6 @@ def has_ended(process):
 def listening_hosts(process):
     """Return the addresses on which a process and its descendants listen."""
     parent = psutil.Process(process.pid)
-    sockets = [s for p in (parent, *parent.children(recursive=True)) for s in p.net_connections()]
+    listed = getattr(psutil.Process, "net_connections", None) or psutil.Process.connections
+    sockets = [s for p in (parent, *parent.children(recursive=True)) for s in listed(p)]
     return {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN}

@@ -75,11 +75,14 @@ def _power(logs: np.ndarray, y: np.ndarray, held: HeldOut) -> float:
     return _POWERS[np.argmin((rough - calm) ** 2 + _POWER_RIDGE * (_POWERS - _USUAL_POWER) ** 2)]
 
 
-def fit_coefficients(kind: str, held: HeldOut) -> tuple[np.ndarray, float]:
+def fit_coefficients(
+    kind: str, held: HeldOut, *, calibrated: bool = False
+) -> tuple[np.ndarray, float]:
     """Return the coefficients, and the share of a constant scale's loss that they save.
 
     Each half of the pixels is scored under a fit to the other. The scale makes 95% intervals hold
-    95% of the errors.
+    95% of the errors. If the model's sigma was `calibrated` on other hidden pixels, the two
+    estimates of that level are averaged.
     """
     usual, x, weights = USUAL[kind], held.features.astype(float), held.weight
     assert len(x) == len(FEATURES[kind])
@@ -97,5 +100,5 @@ def fit_coefficients(kind: str, held: HeldOut) -> tuple[np.ndarray, float]:
     gain = 1 - _pinball(y - crossed, weights) / max(_pinball(y, weights), 1e-12)
     vector = _regress(x, y, weights, usual)
     vector *= _power(vector @ x, y, held)
-    vector[0] += _quantile(y - vector @ x, weights)
+    vector[0] += _quantile(y - vector @ x, weights) - calibrated * _quantile(y, weights) / 2
     return usual + _TRUST[kind] * (vector - usual), gain

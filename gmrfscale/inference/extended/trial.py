@@ -178,7 +178,9 @@ def fit_pixel_scale(
     task = partial(_try_window, prior, model, bounds, unit, _SCORED // len(items))
     if not (parts := list(filter(None, job.map("trials", task, list(enumerate(items)))))):
         return None
-    vector, gain = fit_coefficients("pixels", _joined(parts))
+    tried = prior.model is None and model.record.method == "cross-validation"
+    calibrated = tried and not any(map(bounds.touched_by, slices))
+    vector, gain = fit_coefficients("pixels", _joined(parts), calibrated=calibrated)
     return LocalScale.fitted("pixels", vector, [unit], gain)
 
 

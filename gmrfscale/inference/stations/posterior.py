@@ -314,7 +314,11 @@ def _add_draws(
         fields = maps.read(window).reshape(count, -1, math.prod(window.shape)).swapaxes(0, 1)
         return fields.reshape(len(fields), -1)
 
-    solve: Any = spsolve_triangular if sp.issparse(root) else solve_triangular
+    solve: Any = solve_triangular
+    if sp.issparse(root):
+        root = sp.csr_array(root)
+        # SciPy 1.14 takes only 32-bit indices here, and this constructor narrows them.
+        root, solve = sp.csr_matrix((root.data, root.indices, root.indptr)), spsolve_triangular
     fields = solve(root, np.nan_to_num(by_term(anomalies)), lower=True)[wanted]
     fields += basis[wanted] @ np.concatenate([by_term(each) for each in lasting])
     for target, own in zip(targets, fields, strict=True):

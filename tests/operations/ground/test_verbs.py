@@ -40,7 +40,10 @@ def test_a_fit_on_a_globe_is_in_kilometres_and_does_not_depend_on_the_seam(gappy
     model = gs.fit(gappy, **options)
     assert model.units == "km" and model.ratio == 1 and " km" in str(model)
     assert model.sigma / model.range == pytest.approx(2 / 6000, rel=0.15)
-    assert gs.fit(gappy.roll(lon=11), **options) == model
+    rolled = gs.fit(gappy.roll(lon=11), **options)
+    # The mean is summed in another order, so the search starts a rounding error away.
+    for name in ("range", "sigma", "mean"):
+        assert getattr(rolled, name) == pytest.approx(getattr(model, name), rel=1e-6)
 
 
 def test_draws_have_the_posterior_variance_and_one_value_on_a_pole(gappy):
