@@ -101,6 +101,7 @@ def test_from_stations(demo):
     assert names["months"].sizes["time"] == 12
 
 
+@pytest.mark.slow
 def test_notebook():
     notebook = nbformat.read(ROOT / "workflows/tour.ipynb", as_version=4)
     NotebookClient(notebook, timeout=600).execute()

@@ -15,6 +15,7 @@ READING, FITTING, SOLVING, WRITING = "reading", "fitting", "solving", "writing"
 _STAGE_OF = {
     **dict.fromkeys(("statistics", "survey", "training", "footprint"), READING),
     **dict.fromkeys(("fit", "shared", "model", "classifier", "settings", "parameters"), FITTING),
+    **dict.fromkeys(("samples", "local"), FITTING),
     **dict.fromkeys(("save", "result"), WRITING),
 }
 # What an item of these passes of the direct solver costs, where a plan's usual task costs 1.
@@ -65,7 +66,7 @@ class _Tally:
 
 
 def _stage(key: str) -> str:
-    parts = [part.partition("@")[0] for part in key.split("/")]
+    parts = [re.sub(r"@.*|(?<=^fit)-.*", "", part) for part in key.split("/")]
     found = [_STAGE_OF[part] for part in parts if part in _STAGE_OF]
     return next((stage for stage in (WRITING, READING, FITTING) if stage in found), SOLVING)
 

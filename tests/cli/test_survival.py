@@ -98,6 +98,7 @@ def test_a_worker_is_killed(case):
     assert max(report["worker_peak_bytes"]) <= report["predicted_peak_bytes"]
 
 
+@pytest.mark.slow
 def test_the_whole_job_is_killed_again_and_again(case):
     saved = {}
     moments = [

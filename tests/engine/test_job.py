@@ -117,6 +117,7 @@ def test_an_input_that_was_staged_and_discarded_is_not_read_again(tmp_path):
 
 
 @pytest.mark.parametrize("chunks", [(1024, 1024), (256, 256), (16, 100_000)])
+@pytest.mark.slow
 def test_staging_groups_cover_a_huge_raster_once_in_bounded_graphs(chunks):
     array = da.empty((100_000, 100_000), chunks=chunks, dtype="f4")
     tiling = staging_tiling(array[None])

@@ -118,6 +118,7 @@ def test_the_fit_finds_anisotropy_noise_and_a_covariate():
     assert 0.92 < table.z[400:].between(predicted.lower, predicted.upper).mean() < 0.98
 
 
+@pytest.mark.slow
 def test_the_fit_to_a_sample_of_many_points_finds_their_noise():
     like = placed(np.zeros((90, 90)))
     table, rows, cols = scattered(5000, like)

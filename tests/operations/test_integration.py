@@ -91,6 +91,7 @@ def test_a_gaussian_mixture_matches_quadrature_and_one_model_does_not():
     assert priors == pytest.approx({"range": 2.5, "sigma": np.ptp(values[seen]) / 4})
 
 
+@pytest.mark.slow
 def test_a_fitted_noise_is_integrated_too():
     values, model = scattered(0.5, 0.9), gs.Matern(5, fit={"noise": 0.3})
     result = gs.fill(values, model, noise="fit", integrate=True)

@@ -77,6 +77,7 @@ def test_draws_exceedance_and_totals_match_the_chains(case):
     assert zone.total_sd == pytest.approx(totals.std(), rel=0.08)
 
 
+@pytest.mark.slow
 def test_a_stack_matches_exact_chains():
     model = gs.SpaceTime.separable(gs.TwoScale(2, 4, mean=0.2), decay=2, nugget=0.3)
     precision = model.precision((7, 8), days=[0, 1]).toarray()

@@ -98,7 +98,7 @@ BASES = {
     "simulate": {"data": MODEL, "shape": SHAPE},
 }
 # These three check their options as `sample` and `fill` do.
-SLOW = dict.fromkeys(("exceedance", "zonal", "grid"), pytest.mark.slow)
+SLOW = dict.fromkeys(("exceedance", "zonal", "grid", "sample", "validate", "fit"), pytest.mark.slow)
 VERBS = [pytest.param(verb, marks=SLOW.get(verb, ())) for verb in BASES]
 
 

@@ -59,7 +59,7 @@ def cases(folder, seed=0):
 
 
 def score(truth, values):
-    """Return the RMSE of each method, and our coverage and processor time."""
+    """Return the RMSE of each method, our coverage with and without a local scale, and our time."""
     started = time.process_time()
     result = gs.fill(values)
     seconds = time.process_time() - started
@@ -67,10 +67,12 @@ def score(truth, values):
     test = gaps & np.isfinite(truth)
     error = (result.posterior_mean.values - truth)[test]
     peer = fillnodata(values.astype(np.float32), ~gaps, max_search_distance=max(truth.shape))
+    variance, scale = result.posterior_variance, result.get("local_scale", 1)
     return {
         "rmse": float(np.sqrt(np.mean(error**2))),
         "gdal": float(np.sqrt(np.mean((peer - truth)[test] ** 2))),
-        "coverage": float(np.mean(error**2 <= 1.96**2 * result.posterior_variance.values[test])),
+        "coverage": float(np.mean(error**2 <= 1.96**2 * variance.values[test])),
+        "stationary": float(np.mean(error**2 <= 1.96**2 * (variance / scale**2).values[test])),
         "seconds": seconds,
     }
 

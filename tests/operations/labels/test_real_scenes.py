@@ -18,6 +18,7 @@ def test_the_defaults_on_public_scenes(data, name, split, least):
     assert labels.calibration_error(result.confidence.values[case.test], right) < 0.07
 
 
+@pytest.mark.slow
 def test_the_land_cover_workflow(tmp_path):
     pytest.importorskip("tensorly")
     outcome = CliRunner().invoke(land_cover.main, [str(tmp_path)])

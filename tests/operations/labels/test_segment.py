@@ -317,6 +317,7 @@ def test_bad_input_is_refused(options, message):
         (4, 6, 0.01, {}),
     ],
 )
+@pytest.mark.slow
 def test_the_plan_bounds_a_tasks_memory(tmp_path, bands, classes, gaps, options):
     truth = np.indices((512, 512)).sum(axis=0) // 5 % classes
     raster = with_gaps(scene(truth, bands)[0].astype("float32"), gaps)
