@@ -173,13 +173,16 @@ class Placement(ExitStack):
         if self._client is None:
             return None
         from distributed import KilledWorker
+        from distributed.comm import CommClosedError
 
         if isinstance(error, KilledWorker):
             return JobError(
                 "One task ended several workers in a row, most likely for lack of memory. Raise "
                 "--memory-limit, or begin again with a smaller --tile and --restart."
             )
-        if self._client.status == "running":
+        # A request that is under way fails before the client notices that its scheduler has gone.
+        cut_off = any(isinstance(each, CommClosedError) for each in (error, error.__context__))
+        if self._client.status == "running" and not cut_off:
             return None
         cause = getattr(self._watchdog, "failure", None) or "The scheduler was lost"
         return JobError(f"{cause}. Bring the cluster back, then run again.")
