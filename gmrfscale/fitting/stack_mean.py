@@ -111,15 +111,18 @@ def regress(stack: ObservedStack, sample: Overview) -> np.ndarray:
     )
     normal = np.stack([(seen.T * each) @ design for each in design.T], axis=1) + prior
     counts = seen.reshape(shape).sum(axis=1) + _PIXEL_PRIOR
-    coefficients, effects = np.zeros((len(plain), terms)), np.zeros((shape[0], 1, shape[2]))
+    coefficients, effects = np.zeros((len(plain), terms)), np.zeros((shape[0], shape[2]))
     share = seen.sum(axis=0).reshape(shape[1:])
     share = (share / share.sum(axis=0).clip(1))[..., None]
+    totals, loads = values.reshape(shape).sum(axis=1), values.T @ design
+    by_band = np.ascontiguousarray(seen.reshape(shape).transpose(2, 0, 1))
     for sweep in range(_SWEEPS if shape[1] > 1 else 1):
+        by_date = coefficients.reshape(*shape[1:], terms)
         if sweep:
-            left = (values - design @ coefficients.T) * seen
-            effects = (left.reshape(shape).sum(axis=1) / counts)[:, None]
-        usual = (coefficients.reshape(*shape[1:], terms) * share).sum(axis=0)
-        pulls = ((values.reshape(shape) - effects).reshape(seen.shape) * seen).T @ design
+            effects = (totals - (by_band @ by_date.swapaxes(0, 1) * design).sum(axis=2).T) / counts
+        usual = (by_date * share).sum(axis=0)
+        explained = by_band.swapaxes(1, 2) @ (effects.T[..., None] * design)
+        pulls = loads - explained.swapaxes(0, 1).reshape(loads.shape)
         pulls[:, 1:] += np.tile(usual @ prior, (shape[1], 1))[:, 1:]
         coefficients = np.linalg.solve(normal, pulls[..., None])[..., 0]
     coefficients[:, 0] += plain

@@ -33,6 +33,7 @@ from gmrfscale.models.spacetime import SpaceTime
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.observations.stack import ObservedStack
 from gmrfscale.tiled.conjugate import RightHandSides
+from gmrfscale.windows import split
 
 _FIRST_ROUNDS, _LAST_ROUNDS = 5, 3
 _TRIAL_VALUES = 400_000
@@ -72,7 +73,7 @@ def fit_stack(job: Job, stack: ObservedStack, prior: Prior) -> SpaceTime:
             )
         sample = sample_stack(job, seen, settings.trend)
         with single_threaded():
-            model, scores = _fit(seen, sample, fit, alone)
+            model, scores = _fit(job, seen, sample, fit, alone)
         means = [data.statistics.mean for data in held]
         record = FitRecord(
             log=held[0].log,
@@ -99,19 +100,19 @@ _UNTESTED = (
 
 
 def _fit(
-    stack: ObservedStack, sample: StackSample, fit: StackFit, alone: Callable[[], Any]
+    job: Job, stack: ObservedStack, sample: StackSample, fit: StackFit, alone: Callable[[], Any]
 ) -> tuple[SpaceTime, Scores | None]:
     """Fit without some pixels and score on them, and then take those in too."""
     hidden = _hidden(sample, stack.bands)
     training = sample._replace(values=np.where(hidden, np.nan, sample.values))
     trial, spatial = _Trial(stack, sample, hidden), None
-    scores = trial.scores(fit.run(training, _FIRST_ROUNDS))
+    scores = trial.scores(job, fit.run(training, _FIRST_ROUNDS))
     if not (scores and scores.joint < (1 - _LEAST_GAIN) * scores.alone):
         # The search for one slice tunes the ranges and the anisotropy far more closely.
         spatial = alone()
-        scores = trial.scores(fit.run(training, _LAST_ROUNDS, spatial))
+        scores = trial.scores(job, fit.run(training, _LAST_ROUNDS, spatial))
     model = cast(SpaceTime, fit.run(sample, _LAST_ROUNDS, spatial))
-    factor = trial.factor(model, scores.errors) if scores else 1
+    factor = trial.factor(job, model, scores.errors) if scores else 1
     return replace(model, sigma=model.sigma * factor), scores
 
 
@@ -163,27 +164,27 @@ class _Trial:
         )
         self._stack = replace(stack, slices=slices)
 
-    def scores(self, model: SpaceTime | None) -> Scores | None:
+    def scores(self, job: Job, model: SpaceTime | None) -> Scores | None:
         """Predict the hidden values jointly and slice by slice, if there are enough of them."""
         if model is None or self._truth.size < _FEWEST_HIDDEN:
             return None
         system = self._system(model)
         sds = [marginal_variances(each) ** -0.5 for each in model.covariances]
         apart = [Whitener(np.diag(sd), np.zeros((sd.size, 0)), np.zeros(0)) for sd in sds]
-        errors = [
-            self._solve(each, each.data_rhs)[0] - self._truth
-            for each in (system, replace(system, whiteners=apart))
-        ]
+        solves = [(each, each.data_rhs) for each in (system, replace(system, whiteners=apart))]
+        errors = [found[0] - self._truth for found in job.map("trials", self._solve, solves)]
         scale = self._scale(model)
         return Scores(errors[0], *(float(np.sqrt(np.mean((e * scale) ** 2))) for e in errors))
 
-    def factor(self, model: SpaceTime, errors: np.ndarray) -> float:
+    def factor(self, job: Job, model: SpaceTime, errors: np.ndarray) -> float:
         """Return the factor for sigma that gives these errors the best 95% interval score.
 
         That is the 95% quantile of what each error needs, weighted by its standard deviation.
         """
         system = self._system(model)
-        deviations = self._solve(system, partial(system.noise_rhs, 0, range(_DRAWS)))
+        halves = split(range(_DRAWS), _DRAWS // 2)
+        solves = [(system, partial(system.noise_rhs, 0, draws)) for draws in halves]
+        deviations = np.concatenate(job.map("draws", self._solve, solves))
         variance = np.mean(deviations**2, axis=0)
         # The variances come from few draws, so the errors over their roots follow Student's t.
         # Weighting by those roots adds a degree of freedom.
@@ -203,9 +204,9 @@ class _Trial:
         stack, zero = self._stack, StackMean.known(0.0, len(self._stack.slices))
         return StackSystem(stack, model.spatial, model.whiteners(stack.days), zero)
 
-    def _solve(self, system: StackSystem, rhs: RightHandSides) -> np.ndarray:
+    def _solve(self, task: tuple[StackSystem, RightHandSides]) -> np.ndarray:
         """Return the solutions at the hidden values."""
-        job, shape = Job(), self._stack.geometry.shape
+        (system, rhs), job, shape = task, Job(), self._stack.geometry.shape
         solver = system.solver(job, max(shape))
         solved = solver.solve(job, solver.load(job, "rhs", rhs), 0.05 * math.sqrt(solver.unknowns))
         planes = solved.values.tile((0, 0)).planes(range(len(self._stack.slices)))
