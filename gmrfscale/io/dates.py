@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -134,18 +134,19 @@ def dates_of(array: xr.DataArray | xr.Dataset, spatial: Iterable[Any] = ()) -> D
 
 
 def _moment(given: Any, calendar: str) -> cftime.datetime:
+    date: Callable[..., cftime.datetime] = cftime.datetime
     try:
         if isinstance(given, str) and (match := _ISO.fullmatch(given.strip())):
             year, *rest = match.groups()
             parts = [int(part or n < 2) for n, part in enumerate(rest)]
-            return cftime.datetime(int(year), *parts, calendar=calendar)
+            return date(int(year), *parts, calendar=calendar)
         if isinstance(given, Real) or (isinstance(given, str) and not re.match(r"\d{4}", given)):
             raise ValueError
         if not isinstance(stamp := given, cftime.datetime):
             stamp = pd.Timestamp(given)
             stamp = stamp.tz_convert(None) if stamp.tzinfo else stamp
         fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-        return cftime.datetime(*(getattr(stamp, field) for field in fields), calendar=calendar)
+        return date(*(getattr(stamp, field) for field in fields), calendar=calendar)
     except (ValueError, TypeError):
         raise InputError(
             f"{given!r} in times is not a date of the raster's {calendar} calendar. Write dates as "
@@ -155,7 +156,8 @@ def _moment(given: Any, calendar: str) -> cftime.datetime:
 
 def _at_frequency(dates: Dates, frequency: str) -> list[Any]:
     ends = np.rint(np.array([dates.days.min(), dates.days.max()]) * 86400e6).astype(np.int64)
-    start, end = cftime.num2date(ends, "microseconds since 1970-01-01", dates.calendar)
+    unit = "microseconds since 1970-01-01"
+    start, end = cftime.num2date(ends, unit, dates.calendar or "standard")
     span: dict[str, Any] = {"freq": frequency, "calendar": dates.calendar, "use_cftime": True}
     if dates.coordinate.dtype.kind == "M":  # pandas knows more frequencies, such as weeks.
         start, end, span = start.isoformat(), end.isoformat(), {"freq": frequency}
