@@ -17,7 +17,7 @@ from gmrfscale.errors import InputError
 FORMAT_VERSION = 1
 # Records match by the name of their pass and their index. Raise this whenever a pass changes its
 # name, its order or the meaning of its records.
-REVISION = 2
+REVISION = 3
 # What `Job.once` keeps under these names is a model's JSON form, which every revision reads.
 _DURABLE = ("model", "classifier")
 

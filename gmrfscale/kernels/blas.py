@@ -46,11 +46,10 @@ def _routine(library: str, name: str, kinds: str) -> Any:
 
 
 dgemm = _routine("blas", "dgemm", "cciiidpipidpi")
-dsymm = _routine("blas", "dsymm", "cciidpipidpi")
 dsyrk = _routine("blas", "dsyrk", "cciidpidpi")
 dtrmm = _routine("blas", "dtrmm", "cccciidpipi")
-dtrsm = _routine("blas", "dtrsm", "cccciidpipi")
 dgeqp3 = _routine("lapack", "dgeqp3", "iipipppi")
+dlauum = _routine("lapack", "dlauum", "cipi")
 dorgqr = _routine("lapack", "dorgqr", "iiipippi")
 dpotrf = _routine("lapack", "dpotrf", "cipi")
 dtrtri = _routine("lapack", "dtrtri", "ccipi")

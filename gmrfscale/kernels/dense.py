@@ -7,43 +7,67 @@ vectors is one to a row.
 import numpy as np
 
 from gmrfscale.kernels import blas
-from gmrfscale.kernels.blas import LEFT, LOWER, PLAIN, TRANSPOSED, address
-from gmrfscale.kernels.jit import fast_kernel, kernel
+from gmrfscale.kernels.blas import LEFT, LOWER, PLAIN, RIGHT, TRANSPOSED, address
+from gmrfscale.kernels.jit import fast_loop_kernel, loop_kernel
 from gmrfscale.kernels.random import substream
 
 _SKETCH_HITS = 4
+_BLOCK = 48
 
 
-@kernel
-def cholesky(matrix: np.ndarray) -> bool:
-    """Replace a symmetric matrix, given by its upper triangle, with L'; say if it is definite."""
+@loop_kernel
+def inverse_factor(matrix: np.ndarray) -> bool:
+    """Replace L L', given by its upper triangle, with L'^-1; say if it is positive definite.
+
+    The libraries' triangular solves are several times slower than their products, so only small
+    diagonal blocks are left to them.
+    """
     size = len(matrix)
     for row in range(size):
-        matrix[row, :row] = 0.0
-    return size == 0 or blas.dpotrf((LOWER, size, address(matrix, 0), size)) == 0
+        for column in range(row):
+            matrix[row, column] = 0.0
+    for j in range(0, size, _BLOCK):
+        n = min(_BLOCK, size - j)
+        rest, left = size - j - n, address(matrix, j)
+        own, below = address(matrix, j * size + j), address(matrix, j * size + j + n)
+        if blas.dpotrf((LOWER, n, own, size)) != 0:
+            return False
+        blas.dtrtri((LOWER, PLAIN, n, own, size))
+        blas.dtrmm((LEFT, LOWER, PLAIN, PLAIN, n, j, 1.0, own, size, left, size))
+        if rest:
+            later, earlier = address(matrix, (j + n) * (size + 1)), address(matrix, j + n)
+            blas.dtrmm((RIGHT, LOWER, TRANSPOSED, PLAIN, rest, n, 1.0, own, size, below, size))
+            blas.dsyrk((LOWER, PLAIN, rest, n, -1.0, below, size, 1.0, later, size))
+            blas.dgemm((PLAIN, PLAIN, rest, j, n, -1.0, below, size, left, size, 1.0, earlier, size))
+            blas.dtrmm((RIGHT, LOWER, PLAIN, PLAIN, rest, n, -1.0, own, size, below, size))
+    return True
 
 
-@kernel
-def substitute(factor: np.ndarray, vectors: np.ndarray, back: bool) -> None:
-    """Replace each vector v with L^-1 v, or with L'^-1 v if `back`."""
-    count, size = vectors.shape
+@loop_kernel
+def multiply(vectors: np.ndarray, upper: np.ndarray, transposed: bool) -> None:
+    """Replace each vector v with v U, or with v U'."""
+    (count, size), form = vectors.shape, TRANSPOSED if transposed else PLAIN
     if count and size:
-        form, triangle, target = (
-            TRANSPOSED if back else PLAIN,
-            address(factor, 0),
-            address(vectors, 0),
-        )
-        blas.dtrsm((LEFT, LOWER, form, PLAIN, size, count, 1.0, triangle, size, target, size))
+        triangle, target = address(upper, 0), address(vectors, 0)
+        blas.dtrmm((LEFT, LOWER, form, PLAIN, size, count, 1.0, triangle, size, target, size))
 
 
-@kernel
-def invert_factor(factor: np.ndarray) -> None:
-    """Replace L' with its inverse."""
-    if len(factor):
-        blas.dtrtri((LOWER, PLAIN, len(factor), address(factor, 0), len(factor)))
+@loop_kernel
+def square(upper: np.ndarray) -> None:
+    """Replace U with the upper triangle of U U'."""
+    blas.dlauum((LOWER, len(upper), address(upper, 0), max(len(upper), 1)))
 
 
-@kernel
+@loop_kernel
+def add_square(matrix: np.ndarray, rows: np.ndarray, factor: float) -> None:
+    """Add ``factor * rows @ rows.T`` to a matrix's upper triangle."""
+    size, depth = rows.shape
+    if size and depth:
+        source, target = address(rows, 0), address(matrix, 0)
+        blas.dsyrk((LOWER, TRANSPOSED, size, depth, factor, source, depth, 1.0, target, size))
+
+
+@loop_kernel
 def orthonormalise(vectors: np.ndarray, least: float, pivots: np.ndarray, work: np.ndarray) -> int:
     """Pivoted QR: make the first rows a basis for all, but for parts shorter than `least`.
 
@@ -60,7 +84,7 @@ def orthonormalise(vectors: np.ndarray, least: float, pivots: np.ndarray, work: 
     return rank
 
 
-@fast_kernel
+@fast_loop_kernel
 def sketch(vectors: np.ndarray, weights: np.ndarray, key: np.uint64, into: np.ndarray) -> None:
     """Add each weighted vector to a few random rows of `into`, with random signs.
 
@@ -75,16 +99,3 @@ def sketch(vectors: np.ndarray, weights: np.ndarray, key: np.uint64, into: np.nd
             weight = weights[index] * (size if bits & np.uint64(1024) else -size)
             for column in range(vectors.shape[1]):
                 into[row, column] += weight * vectors[index, column]
-
-
-@kernel
-def mirror(matrix: np.ndarray) -> None:
-    """Copy the upper triangle onto the lower one, in blocks that fit the cache."""
-    size = np.uint64(len(matrix))
-    block, one = np.uint64(16), np.uint64(1)
-    for top in range(np.uint64(0), size, block):
-        for left in range(top, size, block):
-            for row in range(top, min(top + block, size)):
-                first = left if left > row else row + one
-                for column in range(first, min(left + block, size)):
-                    matrix[column, row] = matrix[row, column]

@@ -4,14 +4,35 @@ Straight cuts need no graph partitioner. Diagonal ones are tried too: for the di
 stencils of (k^2 + L)^order they give separators that are shorter by a factor of sqrt(2).
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrfscale.kernels.jit import kernel, loop_kernel, part_kernel
+from gmrfscale.kernels.blocks import COLUMNS, ROWS
+from gmrfscale.kernels.jit import loop_kernel, part_kernel
 
 _DIRECTIONS = 4
 Pattern = tuple[np.ndarray, np.ndarray]
+
+# The columns of `Tree.fronts`.
+START, OWN, WIDTH, SIZE, FIRST, PARENT, CHILD, SIBLING, DEPTH, PLACE, JOINED = range(11)
+
+
+class Tree(NamedTuple):
+    """The symbolic factorisation. Front 0 is an empty root, and parents precede their children.
+
+    A front eliminates OWN unknowns, from position START of the `order`, padded to a WIDTH. They
+    touch SIZE later positions, sorted in `border` from FIRST, whose rows in the parent's matrix
+    are in `relative`. The front's own matrix is at PLACE on a stack. JOINED says whether it bears
+    on the root's border, which is every position that no front eliminates. `target` gives each
+    entry of the matrix its row in the front that eliminates it, or -1.
+    """
+
+    order: np.ndarray
+    fronts: np.ndarray
+    border: np.ndarray
+    relative: np.ndarray
+    target: np.ndarray
 
 
 @part_kernel
@@ -35,48 +56,58 @@ def _coordinates(pattern: Pattern, places: Pattern, nodes: np.ndarray, table: np
 @part_kernel
 def _best_cut(table: np.ndarray, nodes: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
     """Return the direction and place of the cut with the least separator for its balance."""
+    first = table[nodes[0]]
+    a, b, c, d = first[0], first[1], first[2], first[3]
+    for node in nodes:
+        a, b = min(a, table[node, 0]), min(b, table[node, 1])
+        c, d = min(c, table[node, 2]), min(d, table[node, 3])
+        for column in range(2 * _DIRECTIONS):
+            counts[table[node, column], column] += 1
     best, best_direction, best_cut = np.inf, -1, 0
     for direction in range(_DIRECTIONS):
-        low, high = table[nodes[0], direction], table[nodes[0], direction]
-        for node in nodes:
-            near, far = table[node, direction], table[node, _DIRECTIONS + direction]
-            counts[0, near] += 1
-            counts[1, far] += 1
-            low, high = min(low, near), max(high, far)
-        before = left = 0
-        for cut in range(low + 1, high + 2):
-            before += counts[0, cut - 1]
-            left += counts[1, cut - 1]
-            counts[0, cut - 1] = counts[1, cut - 1] = 0
+        line, before, left = np.uint64((a, b, c, d)[direction]), 0, 0
+        while left < nodes.size:
+            before += counts[line, direction]
+            left += counts[line, _DIRECTIONS + direction]
+            counts[line, direction] = counts[line, _DIRECTIONS + direction] = 0
+            line += np.uint64(1)
             balance = float(left) * (nodes.size - before)
             if before - left + 1 < best * balance:
-                best, best_direction, best_cut = (before - left + 1) / balance, direction, cut
+                best, best_direction = (before - left + 1) / balance, direction
+                best_cut = np.int64(line)
     return best_direction, best_cut
 
 
 def dissect(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    rows: np.ndarray,
-    cols: np.ndarray,
-    nodes: np.ndarray,
-    smallest: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Order `nodes` for elimination, and group them into a tree of fronts.
+    pattern: Pattern, places: Pattern, interior: np.ndarray, interface: np.ndarray, smallest: int
+) -> tuple[Tree, int]:
+    """Order the `interior` for elimination; return the tree, and the size of its stack.
 
-    Returns the order and, for each front, (start, stop, parent, depth). Front 0 is an empty root,
-    parents come before their children, and the reverse is a postorder.
+    `places` are the rows and columns of the unknowns. No set of `smallest` or fewer is cut.
     """
-    order = nodes.astype(np.uint32)
-    fronts = np.empty((order.size + 1, 4), np.int64)
-    fronts[0] = order.size, order.size, -1, 0
-    if order.size == 0:
-        return order, fronts
-    table = np.zeros((rows.size, 2 * _DIRECTIONS), np.uint32)
-    counts = np.zeros((2, int(rows.max()) + int(cols.max()) + 1), np.int64)
-    work = table, counts, np.empty((2, order.size), np.uint32), np.empty_like(fronts)
-    count = _dissect((indptr, indices), (rows, cols), order, fronts, work, smallest)
-    return order, fronts[:count].copy()
+    order, size = np.concatenate([interior, interface]).astype(np.uint32), places[0].size
+    fronts = np.empty((interior.size + 1, JOINED + 1), np.int64)
+    fronts[0], count = (interior.size, 0, 0, 0, 0, -1, -1, -1, 0, 0, 1), 1
+    if interior.size:
+        table = np.zeros((size, 2 * _DIRECTIONS), np.uint32)
+        lines = int(places[0].max()) + int(places[1].max()) + 1
+        counts = np.zeros((lines, 2 * _DIRECTIONS), np.int32)
+        spare = np.empty((2, interior.size + 1), np.uint32)
+        work = table, counts, spare, np.empty((len(fronts), 3), np.int64)
+        count = _dissect(pattern, places, order[: interior.size], fronts, work, smallest)
+    fronts, position = fronts[:count].copy(), np.full(size, -1, np.int32)
+    position[order] = np.arange(order.size)
+    room, used = 2 * order.size + 4, -1
+    while used < 0:
+        room *= 4
+        fronts[:, CHILD], target = -1, np.full(pattern[1].size, -1, np.int32)
+        tree = Tree(order, fronts, np.empty(room, np.uint32), np.empty(room, np.uint32), target)
+        spaces = np.full(order.size, -1, np.int32), np.empty(order.size, np.uint32)
+        used = _borders(pattern, position, tree, spaces)
+    top, peak = np.zeros((2, 2), np.int64)
+    _stack_up(fronts, top, peak)
+    fronts[:, PLACE] += peak[0] * (fronts[:, DEPTH] % 2)
+    return tree._replace(border=tree.border[:used], relative=tree.relative[:used]), int(peak.sum())
 
 
 @loop_kernel
@@ -101,23 +132,20 @@ def _dissect(
         left = right = between = 0
         if direction >= 0:
             for place in range(start, stop):
-                node = order[place]
-                if table[node, direction] >= cut:
-                    spare[0, right] = node
-                    right += 1
-                elif table[node, _DIRECTIONS + direction] >= cut:
-                    spare[1, between] = node
-                    between += 1
-                else:
-                    order[start + left] = node
-                    left += 1
+                node = order[np.uint64(place)]
+                order[np.uint64(start + left)] = spare[0, np.uint64(right)] = node
+                spare[1, np.uint64(between)] = node
+                beyond = table[node, direction] >= cut
+                reaches = table[node, _DIRECTIONS + direction] >= cut
+                right, between, left = right + beyond, between + reaches - beyond, left + 1 - reaches
             for place in range(right):
                 order[start + left + place] = spare[0, place]
             for place in range(between):
                 order[stop - between + place] = spare[1, place]
         if start + left + right < stop:
-            fronts[count, 0], fronts[count, 1] = start + left + right, stop
-            fronts[count, 2], fronts[count, 3] = parent, fronts[parent, 3] + 1
+            front, own = fronts[count], stop - start - left - right
+            front[START], front[OWN], front[WIDTH] = stop - own, own, (own + COLUMNS - 1) & -COLUMNS
+            front[PARENT], front[DEPTH] = parent, fronts[parent, DEPTH] + 1
             parent = count
             count += 1
         if direction >= 0:
@@ -127,81 +155,51 @@ def _dissect(
     return count
 
 
-def borders(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    order: np.ndarray,
-    position: np.ndarray,
-    fronts: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Find the later unknowns that each front's elimination touches: its border.
-
-    Returns `links`, holding for each front (border start, border size, first child, next sibling);
-    the borders as sorted positions; their places in the parent's front; and for each entry of the
-    matrix its row in the front that eliminates it, or -1. The root's border is every position
-    that no front eliminates.
-    """
-    room = 8 * order.size + 16
-    while True:
-        links, target = np.full((len(fronts), 4), -1, np.int64), np.full(indices.size, -1, np.int32)
-        border, relative = np.empty(room, np.uint32), np.empty(room, np.uint32)
-        work = np.full(order.size, -1, np.int32), np.empty(order.size, np.uint32)
-        found = links, border, relative, target
-        if (used := _borders((indptr, indices), order, position, fronts, found, work)) >= 0:
-            return links, border[:used], relative[:used], target
-        room *= 4
-
-
 @loop_kernel
-def _borders(
-    pattern: Pattern,
-    order: np.ndarray,
-    position: np.ndarray,
-    fronts: np.ndarray,
-    found: tuple[np.ndarray, ...],
-    work: Pattern,
-) -> int:
-    """Return the length of all the borders, or -1 if there is no room for them."""
-    (indptr, indices), (links, border, relative, target), (seen, place) = pattern, found, work
+def _borders(pattern: Pattern, position: np.ndarray, tree: Tree, work: Pattern) -> int:
+    """Find each front's border and children; return the borders' length, or -1 if too long."""
+    (indptr, indices), (seen, place) = pattern, work
+    order, fronts, border, relative, target = tree
     used: Any = np.int64(0)
-    for front in range(len(fronts) - 1, -1, -1):
-        start, stop = fronts[front, 0], fronts[front, 1]
+    for number in range(len(fronts) - 1, -1, -1):
+        front, first = fronts[number], used
+        start, stop = front[START], front[START] + front[OWN]
         if used + order.size > border.size:
             return -1
-        first = used
-        if front == 0:
+        if number == 0:
             for later in range(stop, order.size):
                 border[used] = later
                 used += 1
         else:
+            child = front[CHILD]
+            while child >= 0:
+                theirs = border[fronts[child, FIRST] : fronts[child, FIRST] + fronts[child, SIZE]]
+                used = _merge(border, first, used, theirs, stop, seen, number)
+                child = fronts[child, SIBLING]
             for node in order[start:stop]:
                 for entry in range(np.uint64(indptr[node]), np.uint64(indptr[node + 1])):
-                    later = position[np.uint32(indices[entry])]
-                    if later >= stop and seen[later] != front:
-                        seen[later] = front
+                    target[entry] = later = position[np.uint32(indices[entry])]
+                    if (later >= stop) & (seen[np.uint32(max(later, 0))] != number):
+                        seen[later] = number
                         used = _insert(border, first, used, later)
-            child = links[front, 2]
-            while child >= 0:
-                theirs = border[links[child, 0] : links[child, 0] + links[child, 1]]
-                used = _merge(border, first, used, theirs, stop, seen, front)
-                child = links[child, 3]
-            parent = fronts[front, 2]
-            links[front, 3], links[parent, 2] = links[parent, 2], front
-        links[front, 0], links[front, 1] = first, used - first
+            parent = fronts[front[PARENT]]
+            front[SIBLING], parent[CHILD] = parent[CHILD], number
+        front[FIRST], front[SIZE] = first, used - first
         for own in range(start, stop):
-            place[own] = own - start
+            place[np.uint64(own)] = own - start
         for entry in range(first, used):
-            place[border[entry]] = stop - start + entry - first
+            place[border[np.uint64(entry)]] = front[WIDTH] + entry - first
         for own in range(start, stop):
-            for entry in range(np.uint64(indptr[order[own]]), np.uint64(indptr[order[own] + 1])):
-                later = position[np.uint32(indices[entry])]
-                if later >= own:
-                    target[entry] = place[later]
-        child = links[front, 2]
+            node = order[np.uint64(own)]
+            for entry in range(np.uint64(indptr[node]), np.uint64(indptr[node + 1])):
+                row = np.int32(place[np.uint32(max(target[entry], 0))])
+                target[entry] = row if target[entry] >= own else -1
+        child = front[CHILD]
         while child >= 0:
-            for entry in range(links[child, 0], links[child, 0] + links[child, 1]):
+            first = np.uint64(fronts[child, FIRST])
+            for entry in range(first, first + np.uint64(fronts[child, SIZE])):
                 relative[entry] = place[border[entry]]
-            child = links[child, 3]
+            child = fronts[child, SIBLING]
     return used
 
 
@@ -242,35 +240,19 @@ def _merge(
     return total
 
 
-def layout(fronts: np.ndarray, links: np.ndarray) -> tuple[np.ndarray, int]:
-    """Place each front's update matrix in one buffer; return the offsets and the buffer's size.
-
-    Even and odd depths use a stack each, so a front never overwrites what its children left.
-    """
-    offsets, (top, peak) = np.empty(len(fronts), np.int64), np.zeros((2, 2), np.int64)
-    _stack_up(fronts, links, offsets, top, peak)
-    return offsets + peak[0] * (fronts[:, 3] % 2), int(peak.sum())
-
-
 @loop_kernel
-def _stack_up(
-    fronts: np.ndarray, links: np.ndarray, offsets: np.ndarray, top: np.ndarray, peak: np.ndarray
-) -> None:
-    for front in range(len(fronts) - 1, -1, -1):
-        side = fronts[front, 3] % 2
-        offsets[front] = top[side]
-        top[side] += links[front, 1] * links[front, 1]
+def _stack_up(fronts: np.ndarray, top: np.ndarray, peak: np.ndarray) -> None:
+    """Give even and odd depths a stack each, so that a front never overwrites its children."""
+    for number in range(len(fronts) - 1, -1, -1):
+        front = fronts[number]
+        side, bands = front[DEPTH] % 2, (front[WIDTH] + front[SIZE] + ROWS - 1) // ROWS
+        front[PLACE] = top[side]
+        top[side] += bands * (bands + 1) * (ROWS * ROWS // 2)
         peak[side] = max(peak[side], top[side])
-        child = links[front, 2]
+        child = front[CHILD]
         while child >= 0:
-            top[1 - side] -= links[child, 1] * links[child, 1]
-            child = links[child, 3]
-
-
-@kernel
-def reaches_root(fronts: np.ndarray, links: np.ndarray) -> np.ndarray:
-    """Mark the fronts that bear on the root's border. The others lie in gaps that are cut off."""
-    reaches = np.ones(len(fronts), np.bool_)
-    for front in range(1, len(fronts)):
-        reaches[front] = links[front, 1] > 0 and reaches[fronts[front, 2]]
-    return reaches
+            top[1 - side] = fronts[child, PLACE]
+            child = fronts[child, SIBLING]
+    for number in range(1, len(fronts)):
+        front = fronts[number]
+        front[JOINED] = fronts[front[PARENT], JOINED] if front[SIZE] else 0

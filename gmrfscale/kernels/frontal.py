@@ -1,82 +1,144 @@
-"""Multifrontal Cholesky, back substitution and selected inversion on a tree of fronts.
+"""Multifrontal Cholesky factorisation on a tree of fronts, and substitution through it.
 
-A front eliminates `s` unknowns that touch `b` later ones. Its panel is the (s + b) x s block
-column [Lss; Lbs] of the factor, and its update is the b x b matrix -Lbs Lbs' plus what its
-children passed up. All are column-major lower triangles. Slices keep the inner loops free of
-numba's checks for negative indices.
+A front eliminates `s` unknowns that touch `b` later ones, its border. Unknowns of its own, with a
+unit diagonal, pad `s` to a `width` of whole blocks, and the border's rows follow them. Its matrix
+is a lower triangle in the bands of `gmrfscale.kernels.blocks`, each as long as it needs to be.
+Elimination leaves there, on the border, the update for its parent. Its panel is the first `width`
+columns of the factor, in bands of that length.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gmrfscale.kernels import blas, small
-from gmrfscale.kernels.blas import LEFT, LOWER, PLAIN, RIGHT, TRANSPOSED, address
-from gmrfscale.kernels.jit import fast_kernel, fast_loop_kernel, part_kernel
+from gmrfscale.kernels.blocks import (
+    COLUMNS,
+    ROWS,
+    between,
+    dot,
+    less,
+    load,
+    read,
+    scaled,
+    store,
+    subtract,
+    write,
+    zero,
+)
+from gmrfscale.kernels.dissection import CHILD, FIRST, OWN, PLACE, SIBLING, SIZE, START, WIDTH, Tree
+from gmrfscale.kernels.jit import inner_kernel, loop_kernel, part_kernel
+
+# This many columns of a large panel stay in the cache while they update the rest.
+_COLUMNS_AT_ONCE = 64
 
 
-class Tree(NamedTuple):
-    """The symbolic factorisation; see `gmrfscale.kernels.dissection`."""
+@inner_kernel
+def _band_at(row: int) -> int:
+    """Return the start of the band that holds this row of a triangle."""
+    band = row // ROWS
+    return band * (band + 1) * (ROWS * ROWS // 2)
 
-    order: np.ndarray
-    fronts: np.ndarray
-    links: np.ndarray
-    border: np.ndarray
-    relative: np.ndarray
-    target: np.ndarray
-    update_at: np.ndarray
+
+@inner_kernel
+def entry_at(row: int, column: int, width: int) -> Any:
+    """Return the position of an entry of a panel."""
+    return np.uint64((row & -ROWS) * width + column * ROWS + (row & (ROWS - 1)))
+
+
+@inner_kernel
+def run_end(relative: np.ndarray, first: int, row: int, stop: int, rows: int) -> int:
+    """Return where, up to `stop`, a front's rows cease to be neighbours in one band of its parent.
+
+    Its `row` is ``relative[first + row]`` there, and the run stays in one of its own bands too.
+    """
+    place = np.int64(relative[np.uint64(first + row)])
+    stop = min(stop, row + rows - max(row & (rows - 1), place & (rows - 1)))
+    end = row + 1
+    while end < stop and relative[np.uint64(first + end)] == place + end - row:
+        end += 1
+    return end
 
 
 @part_kernel
-def _add_children(
-    tree: Tree, front: int, updates: np.ndarray, into: np.ndarray, low: int, high: int, height: int
+def _add_update(
+    child: np.ndarray, relative: np.ndarray, stack: np.ndarray, parent: int, columns: int
 ) -> None:
-    """Add columns `low` to `high` of the children's updates; `into` starts at row, column `low`."""
-    links, relative, update_at = tree.links, tree.relative, tree.update_at
-    shift, step = np.uint64(low), np.uint64(height)
-    child = links[front, 2]
-    while child >= 0:
-        first, size = np.uint64(links[child, 0]), np.uint64(links[child, 1])
-        for j in range(size):
-            place = np.uint64(relative[first + j])
-            if low <= place < high:
-                column = (place - shift) * step - shift
-                source = np.uint64(update_at[child]) + j * size
-                for i in range(j, size):
-                    into[column + relative[first + i]] += updates[source + i]
-        child = links[child, 3]
+    """Add a child's update to the first `columns` of the matrix at `parent`."""
+    width, nothing = child[WIDTH], zero(stack)
+    first, row, height = child[FIRST] - width, width, width + child[SIZE]
+    wanted = height
+    while wanted > width and relative[np.uint64(first + wanted - 1)] >= columns:
+        wanted -= 1
+    while row < height:
+        end = run_end(relative, first, row, height, ROWS)
+        place = np.int64(relative[np.uint64(first + row)])
+        low, into = place & (ROWS - 1), parent + _band_at(place)
+        source = child[PLACE] + _band_at(row) + (row & (ROWS - 1)) - low
+        for column in range(width, min(end, wanted)):
+            at = into + ROWS * np.int64(relative[np.uint64(first + column)])
+            part = between(low, low + end - row, load(stack, source + ROWS * column), nothing)
+            store(stack, at, less(load(stack, at), part, -1.0))
+        row = end
 
 
 @part_kernel
-def _eliminate_by_blas(panel: np.ndarray, update: np.ndarray, m: int, s: int, wanted: int) -> bool:
-    top, below, b = address(panel, 0), address(panel, s), m - s
-    if blas.dpotrf((LOWER, s, top, m)) != 0:
-        return False
-    if b:
-        blas.dtrsm((RIGHT, LOWER, TRANSPOSED, PLAIN, b, s, 1.0, top, m, below, m))
-        blas.dsyrk((LOWER, PLAIN, wanted, s, -1.0, below, m, 0.0, address(update, 0), b))
-    if 0 < wanted < b:
-        rest, into = address(panel, s + wanted), address(update, wanted)
-        blas.dgemm(
-            (PLAIN, TRANSPOSED, b - wanted, wanted, s, -1.0, rest, m, below, m, 0.0, into, b)
-        )
+def _eliminate(
+    matrix: np.ndarray, panel: np.ndarray, work: np.ndarray, width: int, height: int, columns: int
+) -> bool:
+    """Write the panel, and update the matrix's first `columns`; say if the pivots are positive.
+
+    `work` gets each diagonal block's factor, with reciprocals on its diagonal.
+    """
+    nothing = zero(panel)
+    for first in range(0, width, _COLUMNS_AT_ONCE):
+        last = min(first + _COLUMNS_AT_ONCE, width)
+        for top in range(first, height, ROWS):
+            band, source = top * width, _band_at(top)
+            for j in range(first, min(top + ROWS, columns), COLUMNS):
+                block, depth = read(matrix, source + j * ROWS), min(j, last) - first
+                across = entry_at(j, first, width)
+                block = subtract(block, panel, band + first * ROWS, panel, across, ROWS, 1, depth)
+                write(matrix, source + j * ROWS, block)
+                if j >= last:
+                    continue
+                at, row = np.uint64(j * COLUMNS), j - top
+                if row >= 0 and not _factorise_block(matrix, source + j * ROWS + row, work[at:]):
+                    return False
+                own, (a, b, c, d) = work[at:], block
+                a = scaled(a, own[0])
+                b = scaled(less(b, a, own[1]), own[2])
+                c = scaled(less(less(c, a, own[3]), b, own[4]), own[5])
+                d = scaled(less(less(less(d, a, own[6]), b, own[7]), c, own[8]), own[9])
+                a, b = between(row, ROWS, a, nothing), between(row + 1, ROWS, b, nothing)
+                c, d = between(row + 2, ROWS, c, nothing), between(row + 3, ROWS, d, nothing)
+                write(panel, band + j * ROWS, (a, b, c, d))
     return True
 
 
-@part_kernel
-def _clear(values: np.ndarray, count: int) -> None:
-    for n in range(np.uint64(count)):
-        values[n] = 0.0
+@inner_kernel
+def _factorise_block(matrix: np.ndarray, corner: int, factor: np.ndarray) -> bool:
+    """Write a diagonal block's Cholesky factor row by row, with reciprocals on its diagonal."""
+    for i in range(COLUMNS):
+        row = np.uint64(i * (i + 1) // 2)
+        for j in range(i + 1):
+            total, above = matrix[np.uint64(corner + j * ROWS + i)], np.uint64(j * (j + 1) // 2)
+            for k in range(np.uint64(j)):
+                total -= factor[row + k] * factor[above + k]
+            if i == j and not total > 0:
+                return False
+            diagonal = above + np.uint64(j)
+            factor[row + np.uint64(j)] = 1 / np.sqrt(total) if i == j else total * factor[diagonal]
+    return True
 
 
-@fast_loop_kernel
+@loop_kernel
 def factorise(
     tree: Tree,
     indptr: np.ndarray,
     data: np.ndarray,
     panels: np.ndarray,
     panel_at: np.ndarray,
-    updates: np.ndarray,
+    stack: np.ndarray,
     rhs: np.ndarray,
     pivots: np.ndarray,
     work: np.ndarray,
@@ -84,153 +146,87 @@ def factorise(
 ) -> bool:
     """Eliminate every front whose `panel_at` is not negative, and substitute `rhs` forward.
 
-    With `schur` the root's update is left as the Schur complement, which is much of the work.
-    `pivots` receives the factor's diagonal. `work` holds any front's column, and a small front.
+    With `schur` the root's matrix is left as the Schur complement, which is much of the work.
+    `pivots` receives the factor's diagonal, and `work` holds any front's block of columns.
     Returns False if the matrix is not positive definite.
     """
-    order, fronts, links, target = tree.order, tree.fronts, tree.links, tree.target
-    # A literal 0 would compile `_add_children` again.
-    first: Any = np.int64(0)
-    for front in range(len(fronts) - 1, 0, -1):
-        if panel_at[front] < 0:
+    order, fronts, border, relative, target = tree
+    for number in range(len(fronts) - 1, -1, -1):
+        if panel_at[number] < 0:
             continue
-        start, s, b = fronts[front, 0], fronts[front, 1] - fronts[front, 0], links[front, 1]
-        m = s + b
-        panel = panels[panel_at[front] : panel_at[front] + m * s]
-        in_registers = small.suits(m, s)
-        summed = work if in_registers else panel
-        _clear(summed, m * s)
-        for j in range(s):
-            node = order[start + j]
+        front = fronts[number]
+        start, width, first = front[START], front[WIDTH], front[FIRST]
+        columns = height = width + front[SIZE]
+        while not schur and columns > width and border[first + columns - width - 1] >= pivots.size:
+            columns -= 1
+        matrix, panel = stack[front[PLACE] :], panels[panel_at[number] :]
+        for top in range(0, height, ROWS):
+            for j in range(min(top + ROWS, columns + COLUMNS - 1)):
+                store(matrix, _band_at(top) + j * ROWS, zero(matrix))
+        for j in range(front[OWN]):
+            node = order[np.uint64(start + j)]
             for entry in range(np.uint64(indptr[node]), np.uint64(indptr[node + 1])):
-                if target[entry] >= 0:
-                    summed[np.uint64(j * m + target[entry])] += data[entry]
-        _add_children(tree, front, updates, summed, first, s, m)
-        border, wanted = tree.border[links[front, 0] : links[front, 0] + b], b
-        while wanted and not schur and border[wanted - 1] >= pivots.size:
-            wanted -= 1
-        update = updates[tree.update_at[front] :]
-        if in_registers:
-            if not small.factorise_panel(summed, panel, m, s):
-                return False
-            small.negated_square(panel, update, m, s, wanted)
-        elif not _eliminate_by_blas(panel, update, m, s, wanted):
+                row = np.int64(target[entry])
+                if row >= 0:
+                    matrix[np.uint64(_band_at(row) + j * ROWS + (row & (ROWS - 1)))] += data[entry]
+        for j in range(front[OWN], width):
+            matrix[_band_at(j) + j * ROWS + j % ROWS] = 1.0
+        child = front[CHILD]
+        while child >= 0:
+            _add_update(fronts[child], relative, stack, front[PLACE], columns)
+            child = fronts[child, SIBLING]
+        if not _eliminate(matrix, panel, work, width, height, columns):
             return False
-        _add_children(tree, front, updates, update, s, s + wanted, b)
-        for j in range(s):
-            pivots[start + j] = panel[j * m + j]
+        for j in range(front[OWN]):
+            pivots[np.uint64(start + j)] = panel[entry_at(j, j, width)]
         for column in range(len(rhs)):
-            _forward(panel, start, s, border, rhs[column], work)
-    if schur:
-        b = links[0, 1]
-        _clear(updates, b * b)
-        _add_children(tree, first, updates, updates, first, b, b)
+            _forward(front, border, panel, rhs[column], work)
     return True
 
 
 @part_kernel
 def _forward(
-    panel: np.ndarray, start: int, s: int, border: np.ndarray, x: np.ndarray, work: np.ndarray
+    front: np.ndarray, border: np.ndarray, panel: np.ndarray, x: np.ndarray, work: np.ndarray
 ) -> None:
-    m = np.uint64(s + border.size)
-    _clear(work, s + border.size)
-    for j in range(np.uint64(s)):
-        value = (x[start + np.int64(j)] + work[j]) / panel[j * m + j]
-        x[start + np.int64(j)] = value
+    start, width, height = front[START], front[WIDTH], front[WIDTH] + front[SIZE]
+    for top in range(0, height, ROWS):
+        store(work, top, zero(work))
+    for j in range(front[OWN]):
+        own = np.uint64(start + j)
+        x[own] = value = (x[own] + work[np.uint64(j)]) / panel[entry_at(j, j, width)]
         if value != 0.0:
-            for i in range(j + np.uint64(1), m):
-                work[i] -= panel[j * m + i] * value
-    for i in range(border.size):
-        x[border[i]] += work[s + i]
+            for top in range(j & -ROWS, height, ROWS):
+                store(work, top, less(load(work, top), load(panel, top * width + j * ROWS), value))
+    for i in range(front[SIZE]):
+        x[border[np.uint64(front[FIRST] + i)]] += work[np.uint64(width + i)]
 
 
-@fast_kernel
-def substitute_forward(tree: Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.ndarray) -> None:
-    """Do for further right-hand sides what `factorise` does for the first."""
-    fronts, links = tree.fronts, tree.links
-    work = np.empty(tree.order.size)
-    for front in range(len(fronts) - 1, 0, -1):
-        start, s = fronts[front, 0], fronts[front, 1] - fronts[front, 0]
-        border = tree.border[links[front, 0] : links[front, 0] + links[front, 1]]
-        for column in range(len(x)):
-            _forward(panels[panel_at[front] :], start, s, border, x[column], work)
-
-
-@fast_kernel
-def substitute_back(tree: Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.ndarray) -> None:
-    """Finish the solve in place. The positions that no front eliminates hold their values."""
-    fronts, links, border = tree.fronts, tree.links, tree.border
-    work = np.empty(tree.order.size)
-    for front in range(1, len(fronts)):
-        start, s, b = fronts[front, 0], fronts[front, 1] - fronts[front, 0], links[front, 1]
-        m = s + b
-        for column in range(len(x)):
-            for i in range(b):
-                work[s + i] = x[column, border[links[front, 0] + i]]
-            for j in range(s - 1, -1, -1):
-                at = np.uint64(panel_at[front] + j * m)
-                total = 0.0
-                for i in range(np.uint64(j + 1), np.uint64(m)):
-                    total += panels[at + i] * work[i]
-                work[j] = (x[column, start + j] - total) / panels[at + np.uint64(j)]
-                x[column, start + j] = work[j]
-
-
-@fast_loop_kernel
-def invert(
-    tree: Tree,
-    panels: np.ndarray,
-    panel_at: np.ndarray,
-    covariances: np.ndarray,
-    depth_at: np.ndarray,
-    work: np.ndarray,
-    corner: np.ndarray,
-    variance: np.ndarray,
+@loop_kernel
+def substitute_forward(
+    tree: Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.ndarray, work: np.ndarray
 ) -> None:
-    """Selected inversion (Takahashi). `work` holds one panel, and `corner` a block of zeros.
-
-    With Y = Lbs Lss^-1, a front's covariance follows from its border's:
-    Zbs = -Zbb Y and Zss = (Lss Lss')^-1 - Y' Zbs. `covariances` holds one front for each depth,
-    starting with the covariance of the root's border. Each must stay exactly symmetric.
-    """
-    fronts, links, relative = tree.fronts, tree.links, tree.relative
-    for front in range(1, len(fronts)):
-        start, s, b = fronts[front, 0], fronts[front, 1] - fronts[front, 0], links[front, 1]
-        m, parent = s + b, fronts[front, 2]
-        height = np.uint64(fronts[parent, 1] - fronts[parent, 0] + links[parent, 1])
-        here, above = depth_at[fronts[front, 3]], np.uint64(depth_at[fronts[parent, 3]])
-        first = np.uint64(links[front, 0])
-        for j in range(np.uint64(b)):
-            source = above + relative[first + j] * height
-            column = np.uint64(here + (s + np.int64(j)) * m + s)
-            for i in range(j, np.uint64(b)):
-                covariances[column + i] = covariances[source + relative[first + i]]
-        panel, z = panels[panel_at[front] :], covariances[here:]
-        if small.suits(m, s):
-            for j in range(s, m):
-                for i in range(j + 1, m):
-                    z[np.uint64(i * m + j)] = z[np.uint64(j * m + i)]
-            small.extend_inverse(panel, z, corner, m, s)
-        else:
-            _invert_by_blas(panel, z, work, m, s)
-        for j in range(s):
-            variance[start + j] = z[j * m + j]
+    """Do for further right-hand sides what `factorise` does for the first."""
+    for number in range(len(tree.fronts) - 1, 0, -1):
+        for column in range(len(x)):
+            _forward(tree.fronts[number], tree.border, panels[panel_at[number] :], x[column], work)
 
 
-@part_kernel
-def _invert_by_blas(panel: np.ndarray, z: np.ndarray, work: np.ndarray, m: int, s: int) -> None:
-    for entry in range(np.uint64(m * s)):
-        work[entry] = panel[entry]
-    top, below, zss, zbs, b = (
-        address(work, 0),
-        address(work, s),
-        address(z, 0),
-        address(z, s),
-        m - s,
-    )
-    blas.dtrtri((LOWER, PLAIN, s, top, m))
-    blas.dgemm((TRANSPOSED, PLAIN, s, s, s, 1.0, top, m, top, m, 0.0, zss, m))
-    if b:
-        blas.dtrmm((RIGHT, LOWER, PLAIN, PLAIN, b, s, 1.0, top, m, below, m))
-        blas.dsymm((LEFT, LOWER, b, s, -1.0, address(z, s * m + s), m, below, m, 0.0, zbs, m))
-        blas.dgemm((TRANSPOSED, PLAIN, s, s, b, -1.0, below, m, zbs, m, 1.0, zss, m))
+@loop_kernel
+def substitute_back(
+    tree: Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.ndarray, work: np.ndarray
+) -> None:
+    """Finish the solve in place. The positions that no front eliminates hold their values."""
+    for number in range(1, len(tree.fronts)):
+        front, panel = tree.fronts[number], panels[panel_at[number] :]
+        start, width, height = front[START], front[WIDTH], front[WIDTH] + front[SIZE]
+        for column in range(len(x)):
+            for top in range(0, height, ROWS):
+                store(work, top, zero(work))
+            for i in range(front[SIZE]):
+                work[np.uint64(width + i)] = x[column, tree.border[np.uint64(front[FIRST] + i)]]
+            for j in range(front[OWN] - 1, -1, -1):
+                top, own = j & -ROWS, np.uint64(start + j)
+                bands = (height - top + ROWS - 1) // ROWS
+                total = dot(panel, top * width + j * ROWS, width * ROWS, work, top, bands)
+                value = (x[column, own] - total) / panel[entry_at(j, j, width)]
+                x[column, own] = work[np.uint64(j)] = value

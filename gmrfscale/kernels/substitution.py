@@ -5,37 +5,39 @@
 
 import numpy as np
 
-from gmrfscale.kernels.frontal import Tree
+from gmrfscale.kernels.blocks import ROWS
+from gmrfscale.kernels.dissection import FIRST, OWN, SIZE, START, WIDTH, Tree
+from gmrfscale.kernels.frontal import entry_at
 from gmrfscale.kernels.jit import loop_kernel
 from gmrfscale.kernels.strips import STRIP, get, plus, put, zero
 
 
 @loop_kernel
 def forward(tree: Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.ndarray) -> None:
-    fronts, links = tree.fronts, tree.links
-    for front in range(len(fronts) - 1, 0, -1):
-        start, s = fronts[front, 0], fronts[front, 1] - fronts[front, 0]
-        m, at = s + links[front, 1], panel_at[front]
-        for i in range(m):
-            own = start + i if i < s else np.int64(tree.border[np.uint64(links[front, 0] + i - s)])
-            total = get(x, own * STRIP)
+    for number in range(len(tree.fronts) - 1, 0, -1):
+        front, panel = tree.fronts[number], panels[panel_at[number] :]
+        start, s, width = front[START], front[OWN], front[WIDTH]
+        for i in range(s + front[SIZE]):
+            own = start + i if i < s else np.int64(tree.border[np.uint64(front[FIRST] + i - s)])
+            total, row = get(x, own * STRIP), panel[entry_at(i if i < s else width + i - s, 0, width) :]
             for j in range(min(i, s)):
-                total = plus(total, -panels[np.uint64(at + j * m + i)], get(x, (start + j) * STRIP))
+                total = plus(total, -row[np.uint64(j * ROWS)], get(x, (start + j) * STRIP))
             if i < s:
-                total = plus(zero(x), 1 / panels[np.uint64(at + i * m + i)], total)
+                total = plus(zero(x), 1 / row[np.uint64(i * ROWS)], total)
             put(x, own * STRIP, total)
 
 
 @loop_kernel
 def back(tree: Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.ndarray) -> None:
-    fronts, links = tree.fronts, tree.links
-    for front in range(1, len(fronts)):
-        start, s, b = fronts[front, 0], fronts[front, 1] - fronts[front, 0], links[front, 1]
-        for j in range(s - 1, -1, -1):
-            at, total = panel_at[front] + j * (s + b), get(x, (start + j) * STRIP)
-            for i in range(b):
-                other = np.int64(tree.border[np.uint64(links[front, 0] + i)])
-                total = plus(total, -panels[np.uint64(at + s + i)], get(x, other * STRIP))
-            for i in range(s - 1, j, -1):
-                total = plus(total, -panels[np.uint64(at + i)], get(x, (start + i) * STRIP))
-            put(x, (start + j) * STRIP, plus(zero(x), 1 / panels[np.uint64(at + j)], total))
+    for number in range(1, len(tree.fronts)):
+        front, panel = tree.fronts[number], panels[panel_at[number] :]
+        start, s, width = front[START], front[OWN], front[WIDTH]
+        for i in range(s + front[SIZE] - 1, -1, -1):
+            own = start + i if i < s else np.int64(tree.border[np.uint64(front[FIRST] + i - s)])
+            value, row = get(x, own * STRIP), panel[entry_at(i if i < s else width + i - s, 0, width) :]
+            if i < s:
+                value = plus(zero(x), 1 / row[np.uint64(i * ROWS)], value)
+                put(x, own * STRIP, value)
+            for j in range(min(i, s)):
+                at = (start + j) * STRIP
+                put(x, at, plus(get(x, at), -row[np.uint64(j * ROWS)], value))

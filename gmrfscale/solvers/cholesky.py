@@ -5,12 +5,15 @@ complement, and neither has selected inversion. Both are needed to join tiles ex
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from gmrfscale.errors import InputError
-from gmrfscale.kernels import dissection, frontal, small, substitution
+from gmrfscale.kernels import frontal, inversion, substitution
+from gmrfscale.kernels.blocks import COLUMNS, ROWS, aligned
+from gmrfscale.kernels.dissection import DEPTH, JOINED, SIZE, WIDTH, Tree, dissect
 from gmrfscale.kernels.strips import STRIP
 
 _SMALLEST_FRONT = 32
@@ -18,6 +21,7 @@ _LEAST_PIVOT = 1e-13
 # This many right-hand sides are quicker as a strip than one by one.
 _FEWEST_FOR_A_STRIP = 6
 _NONE = np.empty(0, np.int64)
+_LINE = np.dtype(f"V{8 * ROWS}")
 
 
 class SingularError(InputError):
@@ -40,18 +44,17 @@ def check_pivots(pivots: np.ndarray, diagonal: np.ndarray) -> None:
 
 
 def substitute(
-    tree: frontal.Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.ndarray, *, back: bool
+    tree: Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.ndarray, *, back: bool
 ) -> None:
     """Replace each row v of `x`, in the order of elimination, with L^-1 v or else L'^-1 v."""
     for first in range(0, len(x), STRIP):
         part = x[first : first + STRIP]
         if len(part) < _FEWEST_FOR_A_STRIP:
-            (frontal.substitute_forward, frontal.substitute_back)[back](
-                tree, panels, panel_at, part
-            )
+            kernel = frontal.substitute_back if back else frontal.substitute_forward
+            kernel(tree, panels, panel_at, part, aligned(tree.order.size + 2 * ROWS))
             continue
-        strips = np.zeros((x.shape[1], STRIP))
-        strips[:, : len(part)] = part.T
+        strips = aligned(x.shape[1] * STRIP).reshape(-1, STRIP)
+        strips[:, : len(part)], strips[:, len(part) :] = part.T, 0.0
         (substitution.forward, substitution.back)[back](tree, panels, panel_at, strips)
         part[:] = strips[:, : len(part)].T
 
@@ -78,33 +81,27 @@ class Dissection:
         interior: np.ndarray | None = None,
         interface: np.ndarray = _NONE,
     ) -> None:
-        size = matrix.shape[0]
-        interior = np.arange(size) if interior is None else interior
+        self.size = matrix.shape[0]
+        interior = np.arange(self.size) if interior is None else interior
         pattern = (
             matrix.indptr.astype(np.int32, copy=False),
             matrix.indices.astype(np.int32, copy=False),
         )
         place = rows.astype(np.int32, copy=False), cols.astype(np.int32, copy=False)
-        order, fronts = dissection.dissect(*pattern, *place, interior, _SMALLEST_FRONT)
-        order = np.concatenate([order, interface.astype(np.uint32)])
-        position = np.full(size, -1, np.int32)
-        position[order] = np.arange(order.size)
-        links, border, relative, target = dissection.borders(*pattern, order, position, fronts)
-        update_at, self.update_size = dissection.layout(fronts, links)
-        self.tree = frontal.Tree(order, fronts, links, border, relative, target, update_at)
+        self.tree, self._stack_size = dissect(pattern, place, interior, interface, _SMALLEST_FRONT)
         self.indptr, self.eliminated, self.kept = pattern[0], interior.size, interface.size
-        self.widths = fronts[:, 1] - fronts[:, 0]
-        self.heights = self.widths + links[:, 1]
+        self.widths = self.tree.fronts[:, WIDTH]
+        self.heights = _whole(self.widths + self.tree.fronts[:, SIZE], ROWS)
 
     def factorise(self, matrix: sp.csr_array, rhs: np.ndarray, *, update: bool = False) -> "Factor":
         """Factorise the interior, and substitute forward each row of `rhs`."""
         sizes = self.widths * self.heights
-        panels, panel_at = np.empty(sizes.sum()), np.cumsum(sizes) - sizes
+        panels, panel_at = aligned(sizes.sum()), np.cumsum(sizes) - sizes
+        panel_at[0] = 0 if update else -1
         along = rhs if len(rhs) < _FEWEST_FOR_A_STRIP else rhs[:0]
-        swept, pivots, left = self._eliminate(matrix, along, panels, panel_at, schur=update)
+        swept, pivots, diagonal, left = self._eliminate(matrix, along, panels, panel_at, update)
         log_determinant = 2 * float(np.log(pivots).sum())
-        left = left.copy() if update else np.empty((0, 0))
-        factor = Factor(self, panels, panel_at, swept, left, log_determinant, rhs.shape[1])
+        factor = Factor(self, panels, panel_at, swept, left, diagonal, log_determinant)
         return factor if along is rhs else factor.with_rhs(rhs)
 
     def condense(self, matrix: sp.csr_array, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -112,9 +109,8 @@ class Dissection:
 
         The matrix is valid in its upper triangle. The factor is not kept.
         """
-        panel_at = np.where(dissection.reaches_root(self.tree.fronts, self.tree.links), 0, -1)
-        panels = np.empty((self.widths * self.heights).max())
-        swept, _, update = self._eliminate(matrix, rhs, panels, panel_at, schur=True)
+        panels, panel_at = aligned((self.widths * self.heights).max()), self.tree.fronts[:, JOINED]
+        swept, *_, update = self._eliminate(matrix, rhs, panels, panel_at - 1, True)
         return update, swept[:, self.eliminated :]
 
     def arrange(self, rhs: np.ndarray) -> np.ndarray:
@@ -129,19 +125,32 @@ class Dissection:
         rhs: np.ndarray,
         panels: np.ndarray,
         panel_at: np.ndarray,
-        *,
         schur: bool,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, ...]:
         swept = self.arrange(rhs)
-        updates, pivots = np.empty(self.update_size), np.full(self.eliminated, np.inf)
-        data = matrix.data.astype(float, copy=False)
-        work = np.empty(max(self.heights.max(), small.MOST_ROWS**2))
+        stack, pivots = aligned(self._stack_size), np.full(self.eliminated, np.inf)
+        data, work = matrix.data.astype(float, copy=False), aligned(COLUMNS * self.heights.max())
         if not frontal.factorise(
-            self.tree, self.indptr, data, panels, panel_at, updates, swept, pivots, work, schur
+            self.tree, self.indptr, data, panels, panel_at, stack, swept, pivots, work, schur
         ):
             raise SingularError
-        check_pivots(pivots, matrix.diagonal()[self.tree.order[: self.eliminated]])
-        return swept, pivots, updates[: self.kept**2].reshape(self.kept, self.kept)
+        diagonal = matrix.diagonal()[self.tree.order]
+        check_pivots(pivots, diagonal[: self.eliminated])
+        return swept, pivots, diagonal, _unbanded(stack, self.kept * schur)
+
+
+def _whole(count: Any, unit: int) -> Any:
+    return (count + unit - 1) // unit * unit
+
+
+def _unbanded(triangle: np.ndarray, size: int) -> np.ndarray:
+    """Return the transpose of a triangle that is stored in bands, with anything below it."""
+    result, start = np.empty((_whole(size, ROWS),) * 2), 0
+    lines, source = result.view(_LINE), triangle.view(_LINE)
+    for band in range(lines.shape[1]):
+        length = (band + 1) * ROWS
+        lines[:length, band], start = source[start : start + length], start + length
+    return result[:size, :size]
 
 
 def same_pattern(one: sp.csr_array, other: sp.csr_array) -> bool:
@@ -166,15 +175,18 @@ class Refactoriser:
 
 @dataclass(frozen=True)
 class Factor:
-    """The factor of a window's interior. `update`, if kept, is what `condense` gives."""
+    """The factor of a window's interior.
+
+    `update`, if kept, is what `condense` gives. `diagonal` is the matrix's, in the tree's order.
+    """
 
     dissection: Dissection
     panels: np.ndarray
     panel_at: np.ndarray
     swept: np.ndarray
     update: np.ndarray
+    diagonal: np.ndarray
     log_determinant: float
-    size: int
 
     def with_rhs(self, rhs: np.ndarray) -> "Factor":
         """Return the same factor with other right-hand sides."""
@@ -188,22 +200,28 @@ class Factor:
         tree, x = self.dissection.tree, self.swept.copy()
         x[:, self.dissection.eliminated :] = interface
         substitute(tree, self.panels, self.panel_at, x, back=True)
-        result = np.zeros((len(x), self.size))
+        result = np.zeros((len(x), self.dissection.size))
         result[:, tree.order] = x
         return result
 
     def variance(self, interface: np.ndarray | None = None) -> np.ndarray:
-        """Return the diagonal of the inverse, given the interface's covariance if there is one."""
+        """Return the diagonal of the inverse, given the interface's covariance if there is one.
+
+        That is the covariance of the unknowns each times the root of its diagonal entry. The work
+        is done in its precision.
+        """
         plan, tree = self.dissection, self.dissection.tree
-        largest = np.zeros(tree.fronts[:, 3].max() + 1, np.int64)
-        np.maximum.at(largest, tree.fronts[:, 3], plan.heights**2)
-        covariances, ordered = np.empty(largest.sum()), np.empty(tree.order.size)
-        if interface is not None:
-            covariances[: interface.size] = interface.ravel()
-            ordered[plan.eliminated :] = interface.diagonal()
-        depth_at = np.cumsum(largest) - largest
-        work = np.empty((plan.widths * plan.heights).max()), np.zeros(small.ROWS * small.COLUMNS)
-        frontal.invert(tree, self.panels, self.panel_at, covariances, depth_at, *work, ordered)
-        result = np.zeros(self.size)
-        result[tree.order] = ordered
+        interface = np.zeros((plan.kept,) * 2) if interface is None else interface
+        rows, dtype = _LINE.itemsize // interface.itemsize, interface.dtype
+        sides, largest = _whole(plan.heights, rows), np.zeros(tree.fronts[:, DEPTH].max() + 1, int)
+        np.maximum.at(largest, tree.fronts[:, DEPTH], sides**2)
+        covariances, ordered = aligned(largest.sum(), dtype), np.zeros(tree.order.size)
+        covariances[: interface.size] = interface.ravel()
+        work = aligned((plan.widths * sides).max(), dtype), aligned(max(sides.max(), COLUMNS**2))
+        places = np.cumsum(largest) - largest
+        factor = self.panels, self.panel_at, self.diagonal**-0.5
+        inversion.invert(tree, *factor, covariances, places, *work, ordered)
+        ordered[plan.eliminated :] = interface.diagonal()
+        result = np.zeros(plan.size)
+        result[tree.order] = ordered / self.diagonal
         return result

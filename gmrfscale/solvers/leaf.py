@@ -10,6 +10,7 @@ import zlib
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -61,12 +62,12 @@ _repeats = Repeats()
 class LeafSolution:
     """The values of a leaf's own unknowns, and the residual on its interface.
 
-    `pixels` are flat in the leaf and `values` is (right-hand sides, pixels). `residual` is the
+    `unknown` marks them in the leaf, and `values` has a row a right-hand side. `residual` is the
     leaf's share of the residual on its interface, and `misfit` its share of the quadratic form at
     the solution.
     """
 
-    pixels: np.ndarray
+    unknown: np.ndarray
     values: np.ndarray
     variance: np.ndarray | None
     residual: Vectors
@@ -122,6 +123,15 @@ class Leaf:
         )
         return factor and factor.with_rhs(system.rhs)
 
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        return self._system.matrix[self._interface, self._interface]
+
+    def _scales(self) -> Vectors:
+        if not np.all(self._diagonal > 0):
+            raise SingularError
+        return self._split(self._diagonal**-0.5)
+
     def _own_load(self) -> np.ndarray:
         return self._system.rhs[:, self._interface] * self._own[self._interface]
 
@@ -138,24 +148,21 @@ class Leaf:
         cols = place[self._share.indices]
         upper = cols >= rows
         update[rows[upper], cols[upper]] += self._share.data[upper]
-        diagonal = matrix.diagonal()[self._interface]
-        if not np.all(diagonal > 0):
-            raise SingularError
-        element = Element.cut(update, self._split(diagonal), self._split(diagonal**-0.5))
+        element = Element.cut(update, self._split(self._diagonal), self._scales())
         return element, self._split(load + self._own_load())
 
     def solve(
-        self,
-        interface: Vectors | None,
-        variance: bool = False,
-        covariance: np.ndarray | None = None,
+        self, interface: Vectors | None, covariance: Callable[[Vectors], np.ndarray] | None = None
     ) -> LeafSolution:
-        """Solve the interior given the interface's values (None for zero) and its covariance."""
+        """Solve the interior given the interface's values, or None for zero.
+
+        For variances, `covariance` gives the interface's, in multiples of the clusters' scales.
+        """
         system, matrix = self._system, self._system.matrix
         values = np.zeros((len(system.rhs), self._interface.size))
         if interface is not None and self.sizes:
             values = np.concatenate([interface[name] for name in self.sizes], axis=1)
-        if (factor := self._shared_factor()) or variance:
+        if (factor := self._shared_factor()) or covariance:
             factor = factor or self._dissection(self._interface).factorise(matrix, system.rhs)
             step = factor.solution(values)
         else:
@@ -169,14 +176,12 @@ class Leaf:
         # The interface's residual corrects the sum to second order in any error of the interface's
         # values.
         misfit = system.misfit - (system.rhs * self._own) @ step.T - values @ residual.T
-        rows, cols = (
-            self._rows[self._own] - self._core[0].start,
-            self._cols[self._own] - self._core[1].start,
-        )
+        unknown, scales = np.zeros(system.shape, bool), self._scales() if self.sizes else {}
+        unknown.ravel()[system.pixels] = True
         return LeafSolution(
-            rows * (self._core[1].stop - self._core[1].start) + cols,
+            unknown[self._core],
             np.compress(self._own, system.start + step, axis=1),
-            factor.variance(covariance)[self._own] if variance else None,
+            factor.variance(covariance(scales))[self._own] if covariance else None,
             self._split(residual),
             misfit,
         )

@@ -1,17 +1,17 @@
-"""The dense algebra that joins tiles: interfaces, their compression, and frontal matrices.
+"""The dense algebra that joins tiles: interfaces and their compression.
 
 Eliminating a tile's interior leaves a dense matrix on its interface, an `Element`. Its unknowns are
 grouped into clusters, named by the tiles that they touch. A cluster between two tiles is an edge.
 Seen from the rest of the raster an edge has few degrees of freedom, so it is split into those and
-a remainder that is independent of everything else. A `Front` sums neighbouring elements and
-eliminates the clusters that only they touch, which gives the element of a larger tile. Edges stay
-short at every level, so no matrix grows with the raster.
+a remainder that is independent of everything else. `gmrfscale.solvers.fronts` sums neighbouring
+elements and eliminates the clusters that only they touch, which gives the element of a larger tile.
+Edges stay short at every level, so no matrix grows with the raster.
 
 Vectors are rows throughout.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,24 +45,34 @@ def spans(sizes: dict[str, int]) -> dict[str, slice]:
     return result
 
 
-def _substituted(factor: np.ndarray, vectors: np.ndarray, *, back: bool = False) -> np.ndarray:
-    result = np.array(vectors, order="C")
-    dense.substitute(factor, result, back)
+def add_loads(total: Vectors, loads: Vectors) -> None:
+    for cluster, load in loads.items():
+        total[cluster] = total[cluster] + load if cluster in total else load
+
+
+def inverse_factor(matrix: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Replace a matrix L L', given by its upper triangle, with L'^-1, and return it."""
+    if not dense.inverse_factor(matrix):
+        raise SingularError
+    check_pivots(1 / matrix.diagonal(), reference)
+    return matrix
+
+
+def _packed(matrix: np.ndarray) -> np.ndarray:
+    """Return the upper triangle, row by row."""
+    return matrix[~np.tri(len(matrix), k=-1, dtype=bool)]
+
+
+def _unpacked(triangle: np.ndarray, size: int) -> np.ndarray:
+    result, upper = np.empty((size, size), triangle.dtype), ~np.tri(size, k=-1, dtype=bool)
+    result[upper] = result.T[upper] = triangle
     return result
 
 
-def _factorise(matrix: np.ndarray, reference: np.ndarray) -> None:
-    if not dense.cholesky(matrix):
-        raise SingularError
-    check_pivots(matrix.diagonal(), reference)
-    # Stored factors are read-only, and one form spares numba a second compilation.
-    matrix.flags.writeable = False
-
-
-def _inverse(factor: np.ndarray) -> np.ndarray:
-    root = factor.copy()
-    dense.invert_factor(root)
-    return root @ root.T
+def _rounded(values: np.ndarray, dtype: type) -> np.ndarray:
+    """Convert numbers, of which some are near 1, so that no product of three is subnormal."""
+    least = 1e-12 if dtype is np.float32 else 1e-100
+    return np.where(np.abs(values) < least, 0.0, values).astype(dtype, copy=False)
 
 
 @dataclass(frozen=True)
@@ -72,11 +82,13 @@ class Compression:
     A coupling is dropped if a change of one conditional sd in the rest of the interface moves the
     edge by less than `tolerance` of its own. `probes` random mixtures of the couplings reveal the
     others. Twice as many are kept in reserve, for an edge that crosses a strong anisotropy.
+    Variances are found in single precision inside the leaves if `dtype` says so.
     """
 
     probes: int
     shortest: int = 48
     tolerance: float = 1e-8
+    dtype: type = np.float64
 
     def applies(self, cluster: str, size: int) -> bool:
         return size > self.shortest and cluster.count("+") == 1
@@ -88,39 +100,41 @@ class Compression:
 
 @dataclass(frozen=True)
 class Edge:
-    """An edge's unknowns as x = c basis + remainder, where both parts have unit precision.
+    """An edge's unknowns as x = c `basis` + r, where c has unit precision.
 
-    `factor` is the Cholesky factor L of the edge's own precision. `directions` is an orthonormal
-    basis of L^-1 times its couplings to the rest, and `basis` is L'^-1 times that.
+    The remainder r is independent of c and of the rest of the raster. `remainder` is the upper
+    triangle of its covariance, in multiples of `scale`.
     """
 
-    factor: np.ndarray
-    directions: np.ndarray
     basis: np.ndarray
+    remainder: np.ndarray
+    scale: np.ndarray
 
     @classmethod
     def between(cls, one: Vectors, other: Vectors, settings: Compression) -> "Edge":
         """Compress an edge from what `Element.view` gives on its two sides."""
-        factor = one["own"] + other["own"]
-        _factorise(factor, one["reference"])
-        reserve, directions = one["probes"] + other["probes"], np.eye(len(factor))
-        for mixtures in (reserve[::2] + reserve[1::2], reserve):
-            probes, count = _substituted(factor, mixtures), len(mixtures)
-            work = np.zeros(count, np.int32), np.empty(66 * (count + 1))
+        scale = one["scale"]
+        whitener = inverse_factor(_unpacked(one["own"] + other["own"], scale.size), one["reference"])
+        reserve, basis = one["probes"] + other["probes"], np.eye(scale.size)
+        for probes in (reserve[::2] + reserve[1::2], reserve):
+            dense.multiply(probes, whitener, False)
+            work = np.zeros(len(probes), np.int32), np.empty(66 * (len(probes) + 1))
             rank = dense.orthonormalise(probes, settings.tolerance, *work)
-            if rank <= count - _SPARE_PROBES:
-                directions = probes[:rank].copy()
+            if rank <= len(probes) - _SPARE_PROBES:
+                basis = probes[:rank].copy()
                 break
-        return cls(factor, directions, _substituted(factor, directions, back=True))
+        dense.multiply(basis, whitener, True)
+        whitener /= scale[:, None]
+        dense.square(whitener)
+        dense.add_square(whitener, np.ascontiguousarray((basis / scale).T), -1.0)
+        return cls(basis, _packed(whitener), scale)
 
-    def remainder(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the remainder's response to the edge's whole load, and its energy."""
-        white = _substituted(self.factor, load)
-        white -= white @ self.directions.T @ self.directions
-        return _substituted(self.factor, white, back=True), (white**2).sum(axis=1)
+    def rounded(self, dtype: type) -> "Edge":
+        return replace(self, remainder=_rounded(self.remainder, dtype))
 
-    def remainder_covariance(self) -> np.ndarray:
-        return _inverse(self.factor) - self.basis.T @ self.basis
+    def response(self, load: np.ndarray) -> np.ndarray:
+        """Return the remainder's solution for the edge's whole load."""
+        return load * self.scale @ _unpacked(self.remainder, self.scale.size) * self.scale
 
 
 @dataclass
@@ -137,7 +151,7 @@ class Element:
 
     @classmethod
     def cut(cls, matrix: np.ndarray, reference: Vectors, scale: Vectors) -> "Element":
-        """Split a symmetric matrix into clusters; the blocks are views."""
+        """Split a matrix, given by its upper triangle, into clusters; the blocks are views."""
         parts = list(spans({name: part.size for name, part in scale.items()}).items())
         blocks = {
             name: {other: matrix[rows, cols] for other, cols in parts[number:]}
@@ -155,8 +169,8 @@ class Element:
                 coupling = self.blocks[cluster][other].T if above is None else above
                 key = stream(0, cluster, other, *side)
                 dense.sketch(np.array(coupling, order="C"), np.array(scale), key, probes)
-        own = self.blocks[cluster].pop(cluster).copy()
-        return {"own": own, "probes": probes, "reference": self.reference[cluster]}
+        own, scale = _packed(self.blocks[cluster].pop(cluster)), self.scale[cluster]
+        return {"own": own, "probes": probes, "reference": self.reference[cluster], "scale": scale}
 
     def project(self, cluster: str, edge: Edge) -> None:
         """Keep only the edge's compressed unknowns."""
@@ -172,145 +186,32 @@ class Element:
 
     def detach(self) -> None:
         """Copy the blocks that are views, so that the matrix behind them can be freed."""
-        for row in self.blocks.values():
-            row.update(
-                {name: block.copy() for name, block in row.items() if block.base is not None}
-            )
-
-
-@dataclass(frozen=True)
-class Front:
-    """A group of elements with its inner clusters eliminated.
-
-    `sizes` lists the children's clusters, the inner ones first. `interface` gives the sizes of the
-    larger clusters that the others join into, and `children` the clusters of each child, in its
-    order. `factor` is L for the inner unknowns, and `coupling` is L^-1 times their block with the
-    interface.
-    """
-
-    sizes: dict[str, int]
-    interface: dict[str, int]
-    children: dict[str, list[str]]
-    factor: np.ndarray
-    coupling: np.ndarray
-
-    @classmethod
-    def merge(cls, elements: dict[str, Element], fan: int) -> tuple["Front", Element]:
-        """Return the front, and the element that it leaves."""
-        scale = {name: part for each in elements.values() for name, part in each.scale.items()}
-        reference = {k: part for each in elements.values() for k, part in each.reference.items()}
-        inner: list[str] = []
-        joined: dict[str, list[str]] = {}
-        for name in sorted(scale):
-            groups = touched(name, fan)
-            (inner if len(groups) == 1 else joined.setdefault(cluster_name(groups), [])).append(
-                name
-            )
-        order = inner + [name for names in joined.values() for name in names]
-        sizes = {name: scale[name].size for name in order}
-        factor, coupling, left = _summed(elements.values(), sizes, set(inner))
-        _factorise(factor, _chained(reference, inner))
-        dense.substitute(factor, coupling, False)
-        left -= coupling @ coupling.T
-        dense.mirror(left)
-        element = Element.cut(
-            left,
-            {name: _chained(reference, names) for name, names in joined.items()},
-            {name: _chained(scale, names) for name, names in joined.items()},
-        )
-        interface = {name: part.size for name, part in element.scale.items()}
-        children = {child: list(each.scale) for child, each in elements.items()}
-        return cls(sizes, interface, children, factor, coupling), element
-
-    def forward(self, loads: Vectors) -> tuple[np.ndarray, Vectors]:
-        """Return L^-1 times the inner loads, and the loads passed on to the interface."""
-        whole = np.concatenate([loads[name] for name in self.sizes], axis=1)
-        swept = _substituted(self.factor, whole[:, : len(self.factor)])
-        passed = whole[:, len(self.factor) :] - swept @ self.coupling.T
-        return swept, {name: passed[:, span] for name, span in spans(self.interface).items()}
-
-    def back(self, swept: np.ndarray, interface: Vectors) -> Vectors:
-        """Return the values of all the children's clusters, given those of the interface."""
-        outer = np.concatenate(
-            [swept[:, :0], *(interface[name] for name in self.interface)], axis=1
-        )
-        inner = _substituted(self.factor, swept - outer @ self.coupling, back=True)
-        whole = np.concatenate([inner, outer], axis=1)
-        return {name: whole[:, span] for name, span in spans(self.sizes).items()}
-
-    def covariances(self, interface: np.ndarray) -> Vectors:
-        """Return the covariance of each child's clusters, given that of the interface."""
-        response = _substituted(self.factor, self.coupling, back=True)
-        cross = interface @ response
-        root = self.factor.copy()
-        dense.invert_factor(root)
-        numbers = {name: np.r_[span] for name, span in spans(self.sizes).items()}
-        result = {}
-        # Only the blocks that the children need are formed, never the whole front's covariance.
-        for child, names in self.children.items():
-            places = _chained(numbers, names).astype(int)
-            inside = places < len(root)
-            inner, outer = places[inside], places[~inside] - len(root)
-            rows, mixed = root[inner], -cross[np.ix_(outer, inner)]
-            own = rows @ rows.T + response[:, inner].T @ cross[:, inner]
-            order = np.argsort(np.argsort(~inside, kind="stable"))
-            block = np.block([[own, mixed.T], [mixed, interface[np.ix_(outer, outer)]]])
-            result[child] = block.take(order, axis=0).take(order, axis=1)
-        return result
-
-
-def _chained(parts: Vectors, names: list[str]) -> np.ndarray:
-    return np.concatenate([np.empty(0), *(parts[name] for name in names)])
-
-
-def _summed(
-    elements: Iterable[Element], sizes: dict[str, int], inner: set[str]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sum elements into the interior, coupling and interface blocks of a frontal matrix.
-
-    The first and the last are valid in their upper triangles.
-    """
-    parts = [
-        {k: size for k, size in sizes.items() if (k in inner) == side} for side in (True, False)
-    ]
-    places = spans(parts[0]) | spans(parts[1])
-    inside, outside = (sum(part.values()) for part in parts)
-    own, mixed = np.zeros((inside, inside)), np.zeros((outside, inside))
-    interface = np.zeros((outside, outside))
-    for element in elements:
-        for name, row in element.blocks.items():
+        for name, row in self.blocks.items():
             for other, block in row.items():
-                if (name in inner) == (other in inner):
-                    into, upright = (
-                        own if name in inner else interface,
-                        places[name].start <= places[other].start,
-                    )
-                else:
-                    into, upright = mixed, other in inner
-                if upright:
-                    into[places[name], places[other]] += block
-                else:
-                    into[places[other], places[name]] += block.T
-    return own, mixed, interface
+                if block.base is not None:
+                    row[other] = np.triu(block) if other == name else block.copy()
 
 
 def expand_covariance(
-    compressed: np.ndarray, sizes: dict[str, int], edge_of: Callable[[str], Edge | None]
+    compressed: np.ndarray, scales: Vectors, edges: dict[str, Edge], dtype: type
 ) -> np.ndarray:
-    """Undo the compression of an interface's covariance; `sizes` are the uncompressed ones."""
-    edges = {name: edge_of(name) for name in sizes}
-    short = spans({name: sizes[name] if e is None else len(e.basis) for name, e in edges.items()})
-    result = np.empty((sum(sizes.values()),) * 2)
-    half = np.empty((len(compressed), len(result)))
-    for name, span in spans(sizes).items():
-        edge, part = edges[name], compressed[:, short[name]]
-        half[:, span] = part if edge is None else part @ edge.basis
-    for name, span in spans(sizes).items():
-        edge, part = edges[name], half[short[name], span.start :]
-        if edge is None:
-            result[span, span.start :] = part
+    """Undo the compression of an interface's covariance, and divide it by `scales` on each side."""
+    bases = {name: edges[name].basis / scales[name] for name in scales if name in edges}
+    whole = spans({name: scale.size for name, scale in scales.items()})
+    short = spans({name: len(bases.get(name, scale)) for name, scale in scales.items()})
+    units = [np.ones(len(bases[name])) if name in bases else 1 / scales[name] for name in scales]
+    unit = np.concatenate([np.empty(0), *units])
+    compressed = _rounded(compressed * unit * unit[:, None], dtype)
+    bases = {name: _rounded(basis, dtype) for name, basis in bases.items()}
+    result: np.ndarray = np.empty((sum(scale.size for scale in scales.values()),) * 2, dtype)
+    half: np.ndarray = np.empty((len(compressed), len(result)), dtype)
+    for name, span in whole.items():
+        part = compressed[:, short[name]]
+        half[:, span] = part @ bases[name] if name in bases else part
+    for name, span in whole.items():
+        if name in bases:
+            np.matmul(bases[name].T, half[short[name]], out=result[span])
+            result[span, span] += _unpacked(edges[name].remainder, len(scales[name]))
         else:
-            np.matmul(edge.basis.T, part, out=result[span, span.start :])
-            result[span, span] += edge.remainder_covariance()
-    dense.mirror(result)
+            result[span] = half[short[name]]
     return result

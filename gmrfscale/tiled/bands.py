@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrfscale.engine.job import Job
-from gmrfscale.kernels import frontal
-from gmrfscale.solvers.cholesky import Dissection
+from gmrfscale.kernels.dissection import Tree
+from gmrfscale.solvers.cholesky import Dissection, substitute
 from gmrfscale.tiled.packed import PackedArray
 from gmrfscale.windows import Index, Window
 
@@ -100,9 +100,9 @@ class Bands:
         given = residual.read(band)
         values = np.empty(given.values.shape)
         for at, arrays, panels, panel_at in self.unknowns.store.load(f"{self.name}/{band.top}"):
-            tree, x = frontal.Tree(*arrays), given.values.take(at, axis=1).astype(float)
-            frontal.substitute_forward(tree, panels, panel_at, x)
-            frontal.substitute_back(tree, panels, panel_at, x)
+            tree, x = Tree(*arrays), given.values.take(at, axis=1).astype(float)
+            substitute(tree, panels, panel_at, x, back=False)
+            substitute(tree, panels, panel_at, x, back=True)
             values[:, at] = x
         solved.store.save(f"{solved.name}/{band.top}", [given.places(), values])
         return np.einsum("rn,rn->r", values, given.values)

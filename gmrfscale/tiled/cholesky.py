@@ -131,7 +131,8 @@ class MultilevelCholesky:
         return np.atleast_1d(np.sqrt(energy))
 
     def _descend(self, job: Job, solve: str, variance: bool) -> None:
-        for level in reversed(range(len(self._families))):
+        """Back-substitute down to the tiles, whose own tasks do the rest."""
+        for level in reversed(range(1, len(self._families))):
             top = level == len(self._families) - 1
             sweep = partial(self._levels.sweep_down, solve, level, variance, top)
             job.map(f"{solve}-down-{level}", sweep, self._families[level])

@@ -5,21 +5,24 @@ user's tile, and at each level above, 2 x 2 groups of the level below. `gmrfscal
 has the algebra; this module moves it through the scratch store.
 """
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
 
 from gmrfscale.engine.store import Store
+from gmrfscale.solvers.fronts import Group
 from gmrfscale.solvers.leaf import Leaf
 from gmrfscale.solvers.skeleton import (
     Compression,
     Edge,
     Element,
-    Front,
     Vectors,
+    add_loads,
     cluster_name,
     expand_covariance,
     touched,
@@ -42,11 +45,6 @@ class Equations(Protocol):
 
 def _name(*indices: Index) -> str:
     return cluster_name(sorted(indices))
-
-
-def _add(total: Vectors, loads: Vectors) -> None:
-    for cluster, load in loads.items():
-        total[cluster] = total[cluster] + load if cluster in total else load
 
 
 @dataclass(frozen=True)
@@ -81,10 +79,9 @@ class Levels:
             records |= self._load("edges", level, _name(group, (row, col)))
         return {cluster: Edge(**record) for cluster, record in records.items()}
 
-    def _front(self, level: int, group: Index) -> tuple[Front, dict[str, Edge], list[Index]]:
-        record = self._load("fronts", level, _name(group))
-        neighbours = [(row, col) for row, col in record.pop("neighbours")]
-        return Front(**record), self._edges(level, group, neighbours), neighbours
+    def _group(self, level: int, index: Index) -> tuple[Group, dict[str, Edge], list[Index]]:
+        stages, neighbours = self._load("fronts", level, _name(index))
+        return Group.of(stages), self._edges(level, index, neighbours), list(map(tuple, neighbours))
 
     def _leaves(self, equations: Equations, tile: Index) -> Iterator[tuple[Index, Leaf]]:
         for index in self.leaves.covering(self.tiles.window(tile)):
@@ -93,9 +90,16 @@ class Levels:
                 yield index, Leaf(built[0], core.within(built[1]), index, self.leaves.counts[1])
 
     def _pack(
-        self, level: int, group: Index, elements: Iterable[tuple[Index, Element]]
+        self,
+        level: int,
+        group: Index,
+        elements: Iterable[tuple[Index, Element]],
+        keep: Callable[[str, Edge], Edge] = lambda _, edge: edge,
     ) -> list[Index] | None:
-        """Compress a group's inner edges and save it; return the groups that share its others."""
+        """Compress a group's inner edges and save it; return the groups that share its others.
+
+        `keep` gives what is saved of each edge.
+        """
         waiting: dict[str, tuple[Element, Vectors]] = {}
         outer: dict[Index, dict[str, Vectors]] = {}
         inner, children = {}, {}
@@ -115,7 +119,7 @@ class Levels:
                     edge = Edge.between(seen, view, self.compression)
                     partner.project(cluster, edge)
                     element.project(cluster, edge)
-                    inner[cluster] = vars(edge)
+                    inner[cluster] = vars(keep(cluster, edge))
             # By now all but the lower edge of the previous element is projected: little to copy.
             if previous is not None:
                 previous.detach()
@@ -136,17 +140,23 @@ class Levels:
     def condense(self, equations: Equations, solve: str, tile: Index) -> list[Index] | None:
         """Reduce a tile's leaves to their interfaces, and save the first solve's loads."""
         loads: Vectors = {}
+        responses: Vectors = {}
 
         def elements() -> Iterator[tuple[Index, Element]]:
             for index, leaf in self._leaves(equations, tile):
                 if leaf.sizes:
                     element, load = leaf.condense()
-                    _add(loads, load)
+                    add_loads(loads, load)
                     yield index, element
 
-        neighbours = self._pack(0, tile, elements())
+        def keep(cluster: str, edge: Edge) -> Edge:
+            # A rounded edge is good enough for variances and corrections, but not for these loads.
+            responses[cluster] = edge.response(loads[cluster])
+            return edge.rounded(self.compression.dtype)
+
+        neighbours = self._pack(0, tile, elements(), keep)
         if loads:
-            self._save(f"{solve}/loads", 0, _name(tile), loads)
+            self._save(f"{solve}/loads", 0, _name(tile), [loads, responses])
         return neighbours
 
     def load(self, equations: Equations, solve: str, tile: Index) -> None:
@@ -154,8 +164,8 @@ class Levels:
         loads: Vectors = {}
         for _, leaf in self._leaves(equations, tile):
             if leaf.sizes:
-                _add(loads, leaf.solve(None).residual)
-        self._save(f"{solve}/loads", 0, _name(tile), loads)
+                add_loads(loads, leaf.solve(None).residual)
+        self._save(f"{solve}/loads", 0, _name(tile), [loads, {}])
 
     def compress(self, level: int, pair: tuple[Index, Index]) -> None:
         """Compress the edges between two groups."""
@@ -174,11 +184,10 @@ class Levels:
                 for element, (cluster, edge) in product(children.values(), edges.items()):
                     if cluster in element.blocks and cluster not in element.blocks[cluster]:
                         element.project(cluster, edge)
-                front, element = Front.merge(children, self.fan(level))
-                saved = vars(front) | {"neighbours": record["neighbours"]}
-                self._save("fronts", level, _name(group), saved)
-                if front.interface:
-                    yield group, element
+                merged, left = Group.merge(children, self.fan(level))
+                self._save("fronts", level, _name(group), [merged.record(), record["neighbours"]])
+                if left:
+                    yield group, left
 
         return self._pack(level + 1, family[0], elements())
 
@@ -186,44 +195,48 @@ class Levels:
         """Substitute forward through a family's fronts; return each solution's largest energy."""
         passed: Vectors = {}
         largest: np.ndarray | float = 0.0
-        for group in family[1]:
-            front, edges, neighbours = self._front(level, group)
-            if not front.sizes:
-                continue
-            loads = self._load(f"{solve}/loads", level, _name(group))
+        for index in family[1]:
+            group, edges, neighbours = self._group(level, index)
+            loads, responses = self._load(f"{solve}/loads", level, _name(index))
             whole = dict(loads)
             for other in neighbours:
-                theirs = self._load(f"{solve}/loads", level, _name(other))
-                _add(whole, {name: load for name, load in theirs.items() if name in edges})
-            remainders = {name: edge.remainder(whole[name]) for name, edge in edges.items()}
+                theirs = self._load(f"{solve}/loads", level, _name(other))[0]
+                add_loads(whole, {name: load for name, load in theirs.items() if name in edges})
+            responses |= {k: e.response(whole[k]) for k, e in edges.items() if k not in responses}
             loads |= {name: loads[name] @ edge.basis.T for name, edge in edges.items()}
-            swept, interface = front.forward(loads)
-            _add(passed, interface)
-            responses = {name: response for name, (response, _) in remainders.items()}
-            self._save(f"{solve}/swept", level, _name(group), [swept, responses])
-            energy = (swept**2).sum(axis=1) + sum(energy for _, energy in remainders.values())
+            swept, interface = group.forward(loads)
+            add_loads(passed, interface)
+            self._save(f"{solve}/swept", level, _name(index), [swept, responses])
+            energy = sum(np.abs((whole[name] * responses[name]).sum(axis=1)) for name in edges)
+            for stage in filter(None, swept):
+                energy = energy + np.max([(each**2).sum(axis=1) for each in stage.values()], axis=0)
             largest = np.maximum(largest, energy)
-        self._save(f"{solve}/loads", level + 1, _name(family[0]), passed)
+        self._save(f"{solve}/loads", level + 1, _name(family[0]), [passed, {}])
         return largest
 
-    def sweep_down(self, solve: str, level: int, variance: bool, top: bool, family: Family) -> None:
-        """Back-substitute: give each child the values and covariance of its interface."""
-        above = _Inheritance.none() if top else self._inherit(solve, level + 1, family[0], variance)
-        for group in family[1]:
-            front, edges, neighbours = self._front(level, group)
-            values, covariances = {}, {}
-            if front.sizes:
-                swept, responses = self._load(f"{solve}/swept", level, _name(group))
-                values = front.back(swept, above.values)
-                for name, edge in edges.items():
-                    values[name] = values[name] @ edge.basis + responses[name]
-                if variance:
-                    covariances = front.covariances(above.covariance(group, front.interface))
-            self._save(
-                f"{solve}/interfaces", level, _name(group), [values, covariances, neighbours]
-            )
+    def _back(
+        self, solve: str, level: int, index: Index, above: "_Inheritance", variance: bool
+    ) -> tuple["_Inheritance", list[Index]]:
+        """Back-substitute through a group; return what its children get, and its neighbours."""
+        group, edges, neighbours = self._group(level, index)
+        swept, responses = self._load(f"{solve}/swept", level, _name(index))
+        values, covariances = group.back(swept, above.values), {}
+        values |= {k: values[k] @ edge.basis + responses[k] for k, edge in edges.items()}
+        if variance:
+            covariances = group.covariances(above.plain_covariance(index, group.interface))
+        return _Inheritance(values, covariances, edges), neighbours
 
-    def _inherit(self, solve: str, level: int, group: Index, variance: bool) -> "_Inheritance":
+    def sweep_down(self, solve: str, level: int, variance: bool, top: bool, family: Family) -> None:
+        """Give each child of a family's groups the values and covariance of its interface."""
+        above = self._inherit(solve, level + 1, None if top else family[0], variance)
+        for index in family[1]:
+            found, neighbours = self._back(solve, level, index, above, variance)
+            record = [found.values, found.compressed, neighbours]
+            self._save(f"{solve}/interfaces", level, _name(index), record)
+
+    def _inherit(self, solve: str, level: int, group: Index | None, variance: bool) -> "_Inheritance":
+        if group is None:
+            return _Inheritance({}, {}, {})
         values, covariances, neighbours = self._load(f"{solve}/interfaces", level, _name(group))
         edges = self._edges(level, group, neighbours) if variance else {}
         return _Inheritance(values, covariances, edges)
@@ -241,42 +254,46 @@ class Levels:
         Saves the solution, and the interfaces' residual as the next round's load. Returns the
         misfit.
         """
-        tile, joined = work
-        above = _Inheritance.none()
-        if joined:
-            above = self._inherit(rounds[0], 0, tile, variance)
-            for later in rounds[1:]:
-                _add(above.values, self._inherit(later, 0, tile, False).values)
+        (tile, joined), dtype = work, self.compression.dtype
+        parent = (tile[0] // 2, tile[1] // 2) if len(self.tiles) > 1 else None
+        values: Vectors = {}
+        given = _Inheritance({}, {}, {})
+        for solve in rounds if joined else ():
+            given, _ = self._back(solve, 0, tile, self._inherit(solve, 1, parent, variance), variance)
+            add_loads(values, given.values)
         residual: Vectors = {}
         solved = []
         misfit: np.ndarray | float = 0.0
         for index, leaf in self._leaves(equations, tile):
-            covariance = above.covariance(index, leaf.sizes) if variance else None
-            solution = leaf.solve(above.values, variance, covariance)
-            _add(residual, solution.residual)
-            misfit = misfit + solution.misfit
-            solved.append(
-                [self.leaves.window(index), solution.pixels, solution.values, solution.variance]
-            )
+            found = leaf.solve(values, partial(given.covariance, index, dtype) if variance else None)
+            add_loads(residual, found.residual)
+            misfit = misfit + found.misfit
+            if found.values.size:
+                sd = None if found.variance is None else np.sqrt(found.variance.clip(0), dtype=float)
+                sd = sd if sd is None else sd.astype(dtype, copy=False)
+                place = self.leaves.window(index)
+                solved.append([place, np.packbits(found.unknown), found.values, sd])
         if joined:
-            self._save(f"{following}/loads", 0, _name(tile), residual)
+            self._save(f"{following}/loads", 0, _name(tile), [residual, {}])
         self._save(f"{rounds[-1]}/solution", 0, _name(tile), solved)
         return misfit
 
     def read(self, solve: str, window: Window, into: np.ndarray, part: slice | None) -> None:
         """Write a window's unknowns over `into`: the solutions `part`, or for None the variance."""
+        planes = into[None] if part is None else into
         for tile in self.tiles.covering(window):
-            for place, pixels, values, variance in self._load(f"{solve}/solution", 0, _name(tile)):
+            for place, bits, values, sd in self._load(f"{solve}/solution", 0, _name(tile)):
                 leaf = Window(*place)
-                shared = leaf.overlap(window)
-                if min(shared.shape) > 0 and pixels.size:
-                    source = variance if part is None else values[part]
-                    rows, cols = np.divmod(pixels, leaf.shape[1])
-                    rows, cols = rows + (leaf.top - window.top), cols + (leaf.left - window.left)
-                    if shared != leaf:
-                        kept = shared.mask(leaf).ravel()[pixels]
-                        rows, cols, source = rows[kept], cols[kept], source[..., kept]
-                    into[..., rows, cols] = source
+                if min((shared := leaf.overlap(window)).shape) <= 0:
+                    continue
+                source = np.square(sd[None], dtype=float) if part is None else values[part]
+                unknown = np.unpackbits(bits, count=math.prod(leaf.shape)).view(bool)
+                unknown = unknown.reshape(leaf.shape)
+                if shared != leaf:
+                    source = source[:, shared.mask(leaf)[unknown]]
+                    unknown = unknown[shared.within(leaf)]
+                for plane, own in zip(planes, source, strict=True):
+                    plane[shared.within(window)][unknown] = own
 
 
 @dataclass(frozen=True)
@@ -287,11 +304,12 @@ class _Inheritance:
     compressed: Vectors
     edges: dict[str, Edge]
 
-    @classmethod
-    def none(cls) -> "_Inheritance":
-        return cls({}, {}, {})
+    def covariance(self, child: Index, dtype: type, scales: Vectors) -> np.ndarray:
+        if not scales:
+            return np.zeros((0, 0), dtype)
+        return expand_covariance(self.compressed[_name(child)], scales, self.edges, dtype)
 
-    def covariance(self, child: Index, sizes: dict[str, int]) -> np.ndarray:
-        if not sizes:
-            return np.zeros((0, 0))
-        return expand_covariance(self.compressed[_name(child)], sizes, self.edges.get)
+    def plain_covariance(self, child: Index, sizes: dict[str, int]) -> np.ndarray:
+        scales = {k: self.edges[k].scale if k in self.edges else np.ones(n) for k, n in sizes.items()}
+        scale = np.concatenate([np.empty(0), *scales.values()])
+        return self.covariance(child, np.float64, scales) * scale * scale[:, None]

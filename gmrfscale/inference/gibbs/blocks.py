@@ -20,10 +20,10 @@ from gmrfscale.engine.store import Store
 from gmrfscale.errors import InputError
 from gmrfscale.inference.gaussian.problem import Problem, system_reach
 from gmrfscale.inference.gibbs.target import Chains, Local, Shelf, Sums
-from gmrfscale.kernels import frontal
+from gmrfscale.kernels.dissection import Tree
 from gmrfscale.kernels.random import substream
 from gmrfscale.kernels.ziggurat import white_lines
-from gmrfscale.solvers.cholesky import Dissection
+from gmrfscale.solvers.cholesky import Dissection, substitute
 from gmrfscale.windows import Index, Shape, Tiling, Window
 
 
@@ -209,12 +209,12 @@ class _Walk:
                 rhs -= np.bincount(tied, weights * state[pixels], rhs.size)
         # The kernels are compiled for arrays that can be written to.
         *tree, panels, panel_at = (np.array(part) for part in block["factor"])
-        factor = frontal.Tree(*tree), panels, panel_at
-        frontal.substitute_forward(*factor, values)
+        factor = Tree(*tree), panels, panel_at
+        substitute(*factor, values, back=False)
         keys = np.array([substream(key, sweep) for key in self.chains.keys], np.uint64)
         number = index[0] * self.mosaic.tiling.counts[1] + index[1]
         values += white_lines(keys, number, 1, values.shape[1])[:, 0]
-        frontal.substitute_back(*factor, values)
+        substitute(*factor, values, back=True)
         _write(self._drawn(sweep, index), (0, 0), block["own"], values)
         if (sums := self.chains.sums) and sweep >= sums.first:
             totals = np.zeros((sums.depth, block["places"].size))
