@@ -38,7 +38,9 @@ def inverse_factor(matrix: np.ndarray) -> bool:
             later, earlier = address(matrix, (j + n) * (size + 1)), address(matrix, j + n)
             blas.dtrmm((RIGHT, LOWER, TRANSPOSED, PLAIN, rest, n, 1.0, own, size, below, size))
             blas.dsyrk((LOWER, PLAIN, rest, n, -1.0, below, size, 1.0, later, size))
-            blas.dgemm((PLAIN, PLAIN, rest, j, n, -1.0, below, size, left, size, 1.0, earlier, size))
+            blas.dgemm(
+                (PLAIN, PLAIN, rest, j, n, -1.0, below, size, left, size, 1.0, earlier, size)
+            )
             blas.dtrmm((RIGHT, LOWER, PLAIN, PLAIN, rest, n, -1.0, own, size, below, size))
     return True
 

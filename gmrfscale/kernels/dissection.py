@@ -137,7 +137,11 @@ def _dissect(
                 spare[1, np.uint64(between)] = node
                 beyond = table[node, direction] >= cut
                 reaches = table[node, _DIRECTIONS + direction] >= cut
-                right, between, left = right + beyond, between + reaches - beyond, left + 1 - reaches
+                right, between, left = (
+                    right + beyond,
+                    between + reaches - beyond,
+                    left + 1 - reaches,
+                )
             for place in range(right):
                 order[start + left + place] = spare[0, place]
             for place in range(between):

@@ -110,7 +110,9 @@ def _extend(front: np.ndarray, z: np.ndarray, factor: np.ndarray, work: np.ndarr
             near, corner = j + COLUMNS, j * side + j
             far = bottom if j >= top else near
             block = nothing, nothing, nothing, nothing
-            block = subtract(block, z, band + far * rows, factor, j * side + far, 1, side, even - far)
+            block = subtract(
+                block, z, band + far * rows, factor, j * side + far, 1, side, even - far
+            )
             # On the diagonal, the block's own rows need the rows below them first.
             for again in range(2 if j >= top else 1):
                 for k in range(near, far if again else 0):

@@ -19,7 +19,10 @@ def forward(tree: Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.ndarray)
         start, s, width = front[START], front[OWN], front[WIDTH]
         for i in range(s + front[SIZE]):
             own = start + i if i < s else np.int64(tree.border[np.uint64(front[FIRST] + i - s)])
-            total, row = get(x, own * STRIP), panel[entry_at(i if i < s else width + i - s, 0, width) :]
+            total, row = (
+                get(x, own * STRIP),
+                panel[entry_at(i if i < s else width + i - s, 0, width) :],
+            )
             for j in range(min(i, s)):
                 total = plus(total, -row[np.uint64(j * ROWS)], get(x, (start + j) * STRIP))
             if i < s:
@@ -34,7 +37,10 @@ def back(tree: Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.ndarray) ->
         start, s, width = front[START], front[OWN], front[WIDTH]
         for i in range(s + front[SIZE] - 1, -1, -1):
             own = start + i if i < s else np.int64(tree.border[np.uint64(front[FIRST] + i - s)])
-            value, row = get(x, own * STRIP), panel[entry_at(i if i < s else width + i - s, 0, width) :]
+            value, row = (
+                get(x, own * STRIP),
+                panel[entry_at(i if i < s else width + i - s, 0, width) :],
+            )
             if i < s:
                 value = plus(zero(x), 1 / row[np.uint64(i * ROWS)], value)
                 put(x, own * STRIP, value)

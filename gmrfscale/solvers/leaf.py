@@ -17,11 +17,14 @@ import scipy.sparse as sp
 
 from gmrfscale.kernels.assembly import owned_entries, roles
 from gmrfscale.solvers.cholesky import Dissection, Factor, SingularError, same_pattern
-from gmrfscale.solvers.skeleton import Element, Vectors, cluster_name, spans
+from gmrfscale.solvers.skeleton import Covariance, Element, Vectors, cluster_name, spans
 from gmrfscale.solvers.system import WindowSystem
 from gmrfscale.windows import Index
 
 _REMEMBERED = 16
+# Measured: in single precision a pixel's sd is off by at most a millionth of itself for each time
+# that it exceeds its sd given all the other pixels.
+_SINGLE_CONTRAST = 50
 
 
 class Repeats:
@@ -62,14 +65,15 @@ _repeats = Repeats()
 class LeafSolution:
     """The values of a leaf's own unknowns, and the residual on its interface.
 
-    `unknown` marks them in the leaf, and `values` has a row a right-hand side. `residual` is the
+    `unknown` marks them in the leaf, and `values` has a row a right-hand side. `variance` is empty
+    unless asked for. `residual` is the
     leaf's share of the residual on its interface, and `misfit` its share of the quadratic form at
     the solution.
     """
 
     unknown: np.ndarray
     values: np.ndarray
-    variance: np.ndarray | None
+    variance: np.ndarray
     residual: Vectors
     misfit: np.ndarray
 
@@ -151,13 +155,22 @@ class Leaf:
         element = Element.cut(update, self._split(self._diagonal), self._scales())
         return element, self._split(load + self._own_load())
 
-    def solve(
-        self, interface: Vectors | None, covariance: Callable[[Vectors], np.ndarray] | None = None
-    ) -> LeafSolution:
-        """Solve the interior given the interface's values, or None for zero.
+    def _variance(self, factor: Factor, covariance: Covariance) -> np.ndarray:
+        scales = self._scales() if self.sizes else {}
+        interface = covariance.expand(scales, covariance.dtype)
+        if interface.dtype == np.float32:
+            if interface.diagonal().max(initial=0) < _SINGLE_CONTRAST**2:
+                variance = factor.variance(interface)
+                ratios = variance[factor.dissection.tree.order] * factor.diagonal
+                if ratios.max(initial=0) < _SINGLE_CONTRAST**2:
+                    return variance
+            interface = covariance.expand(scales, np.float64)
+        return factor.variance(interface)
 
-        For variances, `covariance` gives the interface's, in multiples of the clusters' scales.
-        """
+    def solve(
+        self, interface: Vectors | None, covariance: Covariance | None = None
+    ) -> LeafSolution:
+        """Solve the interior given the interface's values (None for zero) and its covariance."""
         system, matrix = self._system, self._system.matrix
         values = np.zeros((len(system.rhs), self._interface.size))
         if interface is not None and self.sizes:
@@ -176,12 +189,12 @@ class Leaf:
         # The interface's residual corrects the sum to second order in any error of the interface's
         # values.
         misfit = system.misfit - (system.rhs * self._own) @ step.T - values @ residual.T
-        unknown, scales = np.zeros(system.shape, bool), self._scales() if self.sizes else {}
+        unknown = np.zeros(system.shape, bool)
         unknown.ravel()[system.pixels] = True
         return LeafSolution(
             unknown[self._core],
             np.compress(self._own, system.start + step, axis=1),
-            factor.variance(covariance(scales))[self._own] if covariance else None,
+            self._variance(factor, covariance)[self._own] if covariance else np.empty(0),
             self._split(residual),
             misfit,
         )

@@ -82,7 +82,7 @@ class Compression:
     A coupling is dropped if a change of one conditional sd in the rest of the interface moves the
     edge by less than `tolerance` of its own. `probes` random mixtures of the couplings reveal the
     others. Twice as many are kept in reserve, for an edge that crosses a strong anisotropy.
-    Variances are found in single precision inside the leaves if `dtype` says so.
+    `dtype` is the precision of the leaves' remainders, and of their variances where it suffices.
     """
 
     probes: int
@@ -114,7 +114,9 @@ class Edge:
     def between(cls, one: Vectors, other: Vectors, settings: Compression) -> "Edge":
         """Compress an edge from what `Element.view` gives on its two sides."""
         scale = one["scale"]
-        whitener = inverse_factor(_unpacked(one["own"] + other["own"], scale.size), one["reference"])
+        whitener = inverse_factor(
+            _unpacked(one["own"] + other["own"], scale.size), one["reference"]
+        )
         reserve, basis = one["probes"] + other["probes"], np.eye(scale.size)
         for probes in (reserve[::2] + reserve[1::2], reserve):
             dense.multiply(probes, whitener, False)
@@ -192,26 +194,44 @@ class Element:
                     row[other] = np.triu(block) if other == name else block.copy()
 
 
-def expand_covariance(
-    compressed: np.ndarray, scales: Vectors, edges: dict[str, Edge], dtype: type
-) -> np.ndarray:
-    """Undo the compression of an interface's covariance, and divide it by `scales` on each side."""
-    bases = {name: edges[name].basis / scales[name] for name in scales if name in edges}
-    whole = spans({name: scale.size for name, scale in scales.items()})
-    short = spans({name: len(bases.get(name, scale)) for name, scale in scales.items()})
-    units = [np.ones(len(bases[name])) if name in bases else 1 / scales[name] for name in scales]
-    unit = np.concatenate([np.empty(0), *units])
-    compressed = _rounded(compressed * unit * unit[:, None], dtype)
-    bases = {name: _rounded(basis, dtype) for name, basis in bases.items()}
-    result: np.ndarray = np.empty((sum(scale.size for scale in scales.values()),) * 2, dtype)
-    half: np.ndarray = np.empty((len(compressed), len(result)), dtype)
-    for name, span in whole.items():
-        part = compressed[:, short[name]]
-        half[:, span] = part @ bases[name] if name in bases else part
-    for name, span in whole.items():
-        if name in bases:
-            np.matmul(bases[name].T, half[short[name]], out=result[span])
-            result[span, span] += _unpacked(edges[name].remainder, len(scales[name]))
-        else:
-            result[span] = half[short[name]]
-    return result
+@dataclass(frozen=True)
+class Covariance:
+    """That of an interface whose `edges` are compressed. `dtype` is the precision to try first."""
+
+    compressed: np.ndarray
+    edges: dict[str, Edge]
+    dtype: type = np.float64
+
+    def plain(self, sizes: dict[str, int]) -> np.ndarray:
+        """Undo the compression; `sizes` are those of the clusters before it."""
+        scales = {
+            k: self.edges[k].scale if k in self.edges else np.ones(n) for k, n in sizes.items()
+        }
+        scale = np.concatenate([np.empty(0), *scales.values()])
+        return self.expand(scales, np.float64) * scale * scale[:, None]
+
+    def expand(self, scales: Vectors, dtype: type) -> np.ndarray:
+        """Undo the compression, and divide by the clusters' scales on each side."""
+        bases = {
+            name: self.edges[name].basis / scales[name] for name in scales if name in self.edges
+        }
+        whole = spans({name: scale.size for name, scale in scales.items()})
+        short = spans({name: len(bases.get(name, scale)) for name, scale in scales.items()})
+        units = [
+            np.ones(len(bases[name])) if name in bases else 1 / scales[name] for name in scales
+        ]
+        unit = np.concatenate([np.empty(0), *units])
+        compressed = _rounded(self.compressed * unit * unit[:, None], dtype)
+        bases = {name: _rounded(basis, dtype) for name, basis in bases.items()}
+        result: np.ndarray = np.empty((sum(scale.size for scale in scales.values()),) * 2, dtype)
+        half: np.ndarray = np.empty((len(compressed), len(result)), dtype)
+        for name, span in whole.items():
+            part = compressed[:, short[name]]
+            half[:, span] = part @ bases[name] if name in bases else part
+        for name, span in whole.items():
+            if name in bases:
+                np.matmul(bases[name].T, half[short[name]], out=result[span])
+                result[span, span] += _unpacked(self.edges[name].remainder, len(scales[name]))
+            else:
+                result[span] = half[short[name]]
+        return result

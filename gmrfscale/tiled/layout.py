@@ -1,7 +1,9 @@
 """The division of a raster into tiles and leaves, and the predicted cost of a solve."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from gmrfscale.engine.plan import Plan
 from gmrfscale.errors import InputError
@@ -14,16 +16,26 @@ DEFAULT_TILE = 512
 _LEAF_TIMES_REACH = 256
 _MOST_LEAVES_A_SIDE = 4
 _PROBES_A_PIXEL_OF_REACH = 56
+# Smaller rasters have too little to gain from a rougher factorisation.
+_LARGE_PIXELS = 1 << 20
+# Measured: the mean's error bound is some 15 times the tolerance times the contrast.
+_TOLERANCE_TIMES_CONTRAST = 1e-5
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Leaves of `leaf` pixels a side, taken `leaves_a_side` squared to a task."""
+    """Leaves of `leaf` pixels a side, taken `leaves_a_side` squared to a task.
+
+    `contrast` is given for a factorisation that serves one solve: it is the span of the data, in
+    sds of a pixel given all the others. A large raster is then factorised no more precisely than
+    that solve needs.
+    """
 
     shape: Shape
     reach: int
     leaf: int
     leaves_a_side: int
+    contrast: float | None = None
 
     @classmethod
     def of(cls, shape: Shape, wrap: bool, reach: int, tile: int) -> "Layout":
@@ -51,7 +63,12 @@ class Layout:
 
     @property
     def compression(self) -> Compression:
-        return Compression(_PROBES_A_PIXEL_OF_REACH * self.reach)
+        exact = Compression(_PROBES_A_PIXEL_OF_REACH * self.reach)
+        if self.contrast is None or math.prod(self.shape) < _LARGE_PIXELS:
+            return exact
+        tolerance = max(_TOLERANCE_TIMES_CONTRAST / max(self.contrast, 10), exact.tolerance)
+        probes = round(exact.probes * math.log(tolerance) / math.log(exact.tolerance))
+        return replace(exact, probes=probes, tolerance=tolerance, dtype=np.float32)
 
     def plan(
         self, tile: int, *, right_hand_sides: int = 1, solves: int = 1, slices: int = 1

@@ -8,7 +8,6 @@ has the algebra; this module moves it through the scratch store.
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from typing import Any, Protocol
 
@@ -19,12 +18,12 @@ from gmrfscale.solvers.fronts import Group
 from gmrfscale.solvers.leaf import Leaf
 from gmrfscale.solvers.skeleton import (
     Compression,
+    Covariance,
     Edge,
     Element,
     Vectors,
     add_loads,
     cluster_name,
-    expand_covariance,
     touched,
 )
 from gmrfscale.solvers.system import WindowSystem
@@ -223,7 +222,7 @@ class Levels:
         values, covariances = group.back(swept, above.values), {}
         values |= {k: values[k] @ edge.basis + responses[k] for k, edge in edges.items()}
         if variance:
-            covariances = group.covariances(above.plain_covariance(index, group.interface))
+            covariances = group.covariances(above.covariance(index).plain(group.interface))
         return _Inheritance(values, covariances, edges), neighbours
 
     def sweep_down(self, solve: str, level: int, variance: bool, top: bool, family: Family) -> None:
@@ -234,7 +233,9 @@ class Levels:
             record = [found.values, found.compressed, neighbours]
             self._save(f"{solve}/interfaces", level, _name(index), record)
 
-    def _inherit(self, solve: str, level: int, group: Index | None, variance: bool) -> "_Inheritance":
+    def _inherit(
+        self, solve: str, level: int, group: Index | None, variance: bool
+    ) -> "_Inheritance":
         if group is None:
             return _Inheritance({}, {}, {})
         values, covariances, neighbours = self._load(f"{solve}/interfaces", level, _name(group))
@@ -259,18 +260,19 @@ class Levels:
         values: Vectors = {}
         given = _Inheritance({}, {}, {})
         for solve in rounds if joined else ():
-            given, _ = self._back(solve, 0, tile, self._inherit(solve, 1, parent, variance), variance)
+            given, _ = self._back(
+                solve, 0, tile, self._inherit(solve, 1, parent, variance), variance
+            )
             add_loads(values, given.values)
         residual: Vectors = {}
         solved = []
         misfit: np.ndarray | float = 0.0
         for index, leaf in self._leaves(equations, tile):
-            found = leaf.solve(values, partial(given.covariance, index, dtype) if variance else None)
+            found = leaf.solve(values, given.covariance(index, dtype) if variance else None)
             add_loads(residual, found.residual)
             misfit = misfit + found.misfit
             if found.values.size:
-                sd = None if found.variance is None else np.sqrt(found.variance.clip(0), dtype=float)
-                sd = sd if sd is None else sd.astype(dtype, copy=False)
+                sd: np.ndarray = np.sqrt(found.variance.clip(0)).astype(dtype, copy=False)
                 place = self.leaves.window(index)
                 solved.append([place, np.packbits(found.unknown), found.values, sd])
         if joined:
@@ -304,12 +306,5 @@ class _Inheritance:
     compressed: Vectors
     edges: dict[str, Edge]
 
-    def covariance(self, child: Index, dtype: type, scales: Vectors) -> np.ndarray:
-        if not scales:
-            return np.zeros((0, 0), dtype)
-        return expand_covariance(self.compressed[_name(child)], scales, self.edges, dtype)
-
-    def plain_covariance(self, child: Index, sizes: dict[str, int]) -> np.ndarray:
-        scales = {k: self.edges[k].scale if k in self.edges else np.ones(n) for k, n in sizes.items()}
-        scale = np.concatenate([np.empty(0), *scales.values()])
-        return self.covariance(child, np.float64, scales) * scale * scale[:, None]
+    def covariance(self, child: Index, dtype: type = np.float64) -> Covariance:
+        return Covariance(self.compressed.get(_name(child), np.zeros((0, 0))), self.edges, dtype)

@@ -1,6 +1,6 @@
 """The Gaussian posterior of one slice, solved once and then read by window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,11 +67,17 @@ class Draws:
 
 
 class Conditioning:
-    """A posterior with its factorisation, for draws and further solves until `release`."""
+    """A posterior with its factorisation, for draws and further solves until `release`.
 
-    def __init__(self, job: Job, problem: Problem, tile: int, *, variance: bool) -> None:
+    `once` promises that there will be none.
+    """
+
+    def __init__(
+        self, job: Job, problem: Problem, tile: int, *, variance: bool, once: bool = False
+    ) -> None:
         data = problem.data
         layout = Layout.of(data.shape, data.wrap, system_reach(data, problem.model), tile)
+        layout = replace(layout, contrast=problem.contrast) if once else layout
         self._solver = MultilevelCholesky(job, layout)
         solution = self._solver.solve("posterior", problem, variance=variance)
         self.posterior = Posterior(problem, solution, problem.correction(solution.misfit))
@@ -115,6 +121,6 @@ def condition(
     job: Job, data: ObservedSlice, model: GaussianModel, tile: int, *, variance: bool = True
 ) -> Posterior:
     """Return the posterior of a slice whose statistics have been taken."""
-    conditioning = Conditioning(job, pose(data, model), tile, variance=variance)
+    conditioning = Conditioning(job, pose(data, model), tile, variance=variance, once=True)
     conditioning.release()
     return conditioning.posterior

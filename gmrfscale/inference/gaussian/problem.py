@@ -108,6 +108,16 @@ class Problem:
     def constraints(self) -> int:
         return len(self.data.constraints.values) if self.data.constraints else 0
 
+    @property
+    def contrast(self) -> float:
+        """The span of the data in sds of a pixel given all the others, or infinity if unknown."""
+        data, waves = self.data, np.linspace(0, np.pi, 9)
+        if data.operators or data.constraints or not isinstance(noise := data.typical_noise, float):
+            return np.inf
+        precision = self.model.spectrum(waves[:, None], waves).mean() + (noise and noise**-2)
+        found = data.statistics
+        return float(np.ptp([found.low[0], found.high[0], self.mean.centre]) * np.sqrt(precision))
+
     def around(self, leaf: Window) -> Window:
         """Return the window that decides the rows of the leaf's pixels and of its interface."""
         reach = system_reach(self.data, self.model)
