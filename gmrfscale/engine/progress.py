@@ -71,6 +71,10 @@ def _stage(key: str) -> str:
     return next((stage for stage in (WRITING, READING, FITTING) if stage in found), SOLVING)
 
 
+def _is_variable(state: PassState) -> bool:
+    return state.stage == WRITING and not state.name.endswith("-overview")
+
+
 def duration(seconds: float) -> str:
     """Return a time as precisely as an estimate deserves."""
     if seconds < 57.5:
@@ -87,7 +91,7 @@ class Progress:
         self._tallies: dict[str, _Tally] = {}
         self._running: list[PassState] = []
         self._verb, self._stage = "", READING
-        self._planned = 0
+        self._planned = self._variables = 0
         self._refits = False
         self._fraction = 0.0
 
@@ -144,6 +148,7 @@ class Progress:
         finally:
             self._running = [other for other in self._running if other is not state]
             self._tallies[stage] = self._tallies.get(stage, _Tally()).plus(state)
+            self._variables += _is_variable(state)
             self._ended(state)
 
     def _ended(self, state: PassState) -> None:
@@ -164,7 +169,7 @@ class Progress:
         solving, fitting = (self._tally(stage) for stage in (SOLVING, FITTING))
         if self._stage == WRITING:
             # Each variable is a pass, and most results have up to three.
-            steps = self._tallies.get(WRITING, _Tally()).passes + share
+            steps = self._variables + (share if current and _is_variable(current) else 0)
             written, writing = _slowed(steps / 3), self._tally(WRITING)
             start = 1 - _WRITING_SHARE if solving.done else _READING_SHARE
             left = writing.seconds * (1 - written) / written if written else None

@@ -81,29 +81,40 @@ def _plane(source: Source, number: int, dtype: Any, window: Window) -> np.ndarra
     return source.read(window)[number].astype(dtype, copy=False)
 
 
+def _chunks(values: Any) -> tuple[tuple[int, ...], ...]:
+    return getattr(values, "chunks", None) or dask.array.core.normalize_chunks(
+        (*(1 for _ in values.shape[:-2]), 1024, 1024), values.shape
+    )
+
+
+def block_side(values: Any) -> int:
+    """Return the side of a square, through all the slices of a chunk, that is of a fair size."""
+    side, pixel_bytes = 512, math.prod(map(max, _chunks(values)[:-2])) * values.dtype.itemsize
+    while side > 64 and pixel_bytes * side**2 > _BLOCK_BYTES:
+        side //= 2
+    return side
+
+
 class Blocks(Sequence[Block]):
     """The blocks of a (..., rows, columns) array, each made of whole `chunk`s of a stored copy.
 
     A block carries its own part of the Dask graph, so no scheduler sees the whole of it.
+    `unit` fixes the side of a chunk. `slices` are the blocks' regions before the last two axes.
     """
 
-    def __init__(self, values: Any, job: Job, name: str) -> None:
+    def __init__(self, values: Any, job: Job, name: str, unit: int | None = None) -> None:
         lazy = not isinstance(values, np.ndarray)
         if lazy and not (_separable(values) and reach_test(job.executor, values)()):
             source, tiling = job.stage(name, values), Tiling(values.shape[-2:], 512)
             values = job.result(source.read, tiling, values.dtype, values.shape[:-2], lazy=True)
         self._values = values
-        chunks = getattr(values, "chunks", None) or dask.array.core.normalize_chunks(
-            (*(1 for _ in values.shape[:-2]), 1024, 1024), values.shape
-        )
+        chunks = _chunks(values)
         self._edges = [np.cumsum((0, *sizes)) for sizes in chunks]
-        side, pixel_bytes = 512, math.prod(map(max, chunks[:-2])) * values.dtype.itemsize
-        while side > 64 and pixel_bytes * side**2 > _BLOCK_BYTES:
-            side //= 2
-        self.chunk = tuple(_stored_length(sizes, side) for sizes in chunks[-2:])
+        self.chunk = tuple(unit or _stored_length(n, block_side(values)) for n in chunks[-2:])
         spans = [list(pairwise(edges.tolist())) for edges in self._edges[:-2]]
-        for sizes, unit in zip(chunks[-2:], self.chunk, strict=True):
-            step, length = math.ceil(max(sizes) / unit) * unit, sum(sizes)
+        self.slices = [tuple(slice(*span) for span in part) for part in product(*spans)]
+        for sizes, chunk in zip(chunks[-2:], self.chunk, strict=True):
+            step, length = math.ceil(max(sizes) / chunk) * chunk, sum(sizes)
             spans.append([(start, min(start + step, length)) for start in range(0, length, step)])
         self._spans = spans
         self._group: tuple[int, dict[Any, Any]] = (-1, {})

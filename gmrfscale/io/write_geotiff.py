@@ -1,11 +1,13 @@
-"""Writing GeoTIFF, cloud-optimised or plain, window by window."""
+"""Writing GeoTIFF, cloud-optimised or plain: its files, bands and metadata."""
 
 import json
 import math
 import os
+import tempfile
 import warnings
 from dataclasses import replace
 from functools import lru_cache
+from itertools import accumulate, chain
 from itertools import product as combinations
 from typing import Any
 from xml.etree import ElementTree
@@ -13,21 +15,20 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import rasterio
-import rasterio.shutil
 from affine import Affine
 from rasterio.crs import CRS
 from rasterio.errors import NotGeoreferencedWarning
 
 from gmrfscale.engine.job import Job
 from gmrfscale.errors import GmrfWarning, InputError
-from gmrfscale.io.blocks import Blocks
-from gmrfscale.io.gdal import BAND_NAME, CRS_TAG, gdal_settings, read_gdal
-from gmrfscale.io.paths import Location, sibling
+from gmrfscale.io.blocks import block_side
+from gmrfscale.io.gdal import BAND_NAME, CRS_TAG, gdal_settings
+from gmrfscale.io.paths import sibling
 from gmrfscale.io.product import OutputVariable, Product
+from gmrfscale.io.tiff_layout import Directory, read_directory, write_tiff
+from gmrfscale.io.tiff_tiles import Pyramid
 
 MAX_BANDS = 65535
-_CACHE_BYTES = 128 << 20
-_TILE_BYTES = 16 << 20
 
 
 def fields_by_file(product: Product, name: str) -> dict[str, list[OutputVariable]]:
@@ -124,63 +125,41 @@ def _describe(file: Any, product: Product, fields: list[OutputVariable]) -> None
         file.write_colormap(1, _colour_table(fields[0]))
 
 
-def _write_draft(
-    path: str, product: Product, fields: list[OutputVariable], job: Job
-) -> dict[str, Any]:
-    """Write an uncompressed file, which takes windows in any order, and return its profile."""
-    counts = [math.prod(field.values.shape[:-2]) for field in fields]
-    check_bands(sum(counts))
-    dtype = np.result_type(*(field.values.dtype for field in fields))
-    dtype = np.dtype(np.uint8) if dtype == np.bool_ else dtype
-    side, (height, width) = 512, product.grid.user_shape
-    while side > 16 and (sum(counts) * side**2 * dtype.itemsize > _TILE_BYTES):
-        side //= 2
-    profile = {"height": height, "width": width, "count": sum(counts), "dtype": dtype.name}
-    profile.update(tiled=True, blockxsize=side, blockysize=side, interleave="band", BIGTIFF="YES")
-    profile.update(crs=product.grid.crs, transform=product.grid.user_transform)
-    fill = np.nan if dtype.kind == "f" and fields[0].fill is None else fields[0].fill
-    with rasterio.open(
-        path, "w", "GTiff", nodata=fill, photometric="minisblack", **profile
-    ) as file:
-        _describe(file, product, fields)
-        for field, first in zip(fields, np.cumsum([1, *counts]), strict=False):
-            bands = first + np.arange(math.prod(field.values.shape[:-2]))
-            for block in Blocks(field.values, job, field.name).reporting(job, field.name):
-                *slices, rows, columns = block.region
-                values = block.compute().astype(dtype, copy=False)
-                file.write(
-                    values.reshape(-1, *values.shape[-2:]),
-                    bands.reshape(field.values.shape[:-2])[tuple(slices)].ravel().tolist(),
-                    window=((rows.start, rows.stop), (columns.start, columns.stop)),
-                )
-    # GDAL only logs a failure to flush its cache on closing.
-    tiles = sum(counts) * math.ceil(height / side) * math.ceil(width / side)
-    if os.path.getsize(path) < tiles * side**2 * dtype.itemsize:
-        raise OSError("the file came out short")
-    return profile
+def _directory(
+    product: Product, fields: list[OutputVariable], pyramid: Pyramid, bands: int
+) -> Directory:
+    """Return the tags that GDAL gives such an image."""
+    (height, width), side = pyramid.shape, pyramid.side
+    profile = {"height": height, "width": width, "count": bands, "dtype": pyramid.dtype.name}
+    profile.update(tiled=True, blockxsize=side, blockysize=side, interleave="band")
+    profile.update(compress="deflate", predictor=3 if pyramid.dtype.kind == "f" else 1)
+    profile.update(crs=product.grid.crs, transform=product.grid.user_transform, nodata=pyramid.fill)
+    profile.update(photometric="minisblack", bigtiff="yes", endianness="little", sparse_ok=True)
+    with rasterio.MemoryFile() as memory:
+        with memory.open(driver="GTiff", **profile) as file:
+            _describe(file, product, fields)
+        return read_directory(memory.read())
 
 
 def _write_file(
     path: str, product: Product, fields: list[OutputVariable], job: Job, cog: bool
 ) -> None:
-    fields, draft = [_unsigned(field) for field in fields], f"{path}.draft"
-    profile = _write_draft(draft, product, fields, job)
-    measured, side = np.dtype(profile["dtype"]).kind == "f", profile["blockxsize"]
-    if cog:
-        options = {"driver": "COG", "level": 1, "predictor": "yes" if measured else "no"}
-        options.update(blocksize=side, overview_resampling="average" if measured else "nearest")
-    else:
-        options = {"driver": "GTiff", "zlevel": 1, "predictor": 3 if measured else 1}
-        options.update(tiled=True, blockxsize=side, blockysize=side, interleave="band")
-    threads = min(4, os.cpu_count() or 1)
-    rasterio.shutil.copy(
-        draft, path, compress="deflate", bigtiff="if_safer", num_threads=threads, **options
+    fields = [_unsigned(field) for field in fields]
+    *firsts, bands = accumulate((math.prod(f.values.shape[:-2]) for f in fields), initial=0)
+    check_bands(bands)
+    dtype = np.result_type(*(field.values.dtype for field in fields))
+    dtype = np.dtype(np.uint8) if dtype == np.bool_ else dtype
+    fill = np.nan if dtype.kind == "f" and fields[0].fill is None else fields[0].fill
+    shape = product.grid.user_shape
+    side = min(max(16, 1 << (max(shape) - 1).bit_length()), *(block_side(f.values) for f in fields))
+    pyramid = Pyramid(shape, side, dtype, fill, cog)
+    tags = _directory(product, fields, pyramid, bands)
+    tiles = chain.from_iterable(
+        pyramid.tiles(field.values, first, job, field.name)
+        for field, first in zip(fields, firsts, strict=True)
     )
-    os.remove(draft)
-    try:
-        read_gdal(Location.of(path))
-    except InputError:
-        raise OSError("the file came out short") from None
+    with open(path, "wb") as file, tempfile.TemporaryFile(dir=os.path.dirname(path)) as spool:
+        write_tiff(file, spool, tags, bands, pyramid.levels, tiles, cog=cog)
 
 
 @lru_cache(maxsize=16)
@@ -231,7 +210,7 @@ def write_geotiff(product: Product, path: str, job: Job, cog: bool) -> list[str]
         product = replace(product, frame=frame, grid=replace(product.grid, crs=None))
     with (
         warnings.catch_warnings(),
-        gdal_settings(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED="NO"),
+        gdal_settings(GDAL_PAM_ENABLED="NO"),
     ):
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         for name, fields in files.items():
