@@ -54,7 +54,7 @@ def _coordinates(pattern: Pattern, places: Pattern, nodes: np.ndarray, table: np
 
 
 @part_kernel
-def _best_cut(table: np.ndarray, nodes: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
+def _best_cut(table: np.ndarray, nodes: np.ndarray, counts: np.ndarray) -> tuple[int, Any]:
     """Return the direction and place of the cut with the least separator for its balance."""
     first = table[nodes[0]]
     a, b, c, d = first[0], first[1], first[2], first[3]
@@ -63,7 +63,7 @@ def _best_cut(table: np.ndarray, nodes: np.ndarray, counts: np.ndarray) -> tuple
         c, d = min(c, table[node, 2]), min(d, table[node, 3])
         for column in range(2 * _DIRECTIONS):
             counts[table[node, column], column] += 1
-    best, best_direction, best_cut = np.inf, -1, 0
+    best, best_direction, best_cut = np.inf, -1, np.int64(0)
     for direction in range(_DIRECTIONS):
         line, before, left = np.uint64((a, b, c, d)[direction]), 0, 0
         while left < nodes.size:

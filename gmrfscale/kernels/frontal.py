@@ -33,7 +33,7 @@ _COLUMNS_AT_ONCE = 64
 
 
 @inner_kernel
-def _band_at(row: int) -> int:
+def _band_at(row: Any) -> int:
     """Return the start of the band that holds this row of a triangle."""
     band = row // ROWS
     return band * (band + 1) * (ROWS * ROWS // 2)
@@ -46,12 +46,12 @@ def entry_at(row: int, column: int, width: int) -> Any:
 
 
 @inner_kernel
-def run_end(relative: np.ndarray, first: int, row: int, stop: int, rows: int) -> int:
+def run_end(relative: np.ndarray, first: int, row: int, stop: int, rows: Any) -> int:
     """Return where, up to `stop`, a front's rows cease to be neighbours in one band of its parent.
 
     Its `row` is ``relative[first + row]`` there, and the run stays in one of its own bands too.
     """
-    place = np.int64(relative[np.uint64(first + row)])
+    place: Any = np.int64(relative[np.uint64(first + row)])
     stop = min(stop, row + rows - max(row & (rows - 1), place & (rows - 1)))
     end = row + 1
     while end < stop and relative[np.uint64(first + end)] == place + end - row:

@@ -39,7 +39,7 @@ def _side(front: np.ndarray, z: np.ndarray) -> int:
 
 @part_kernel
 def _inherit(
-    front: np.ndarray, relative: np.ndarray, z: np.ndarray, above: np.ndarray, down: int, along: int
+    front: np.ndarray, relative: np.ndarray, z: np.ndarray, above: np.ndarray, down: int, along: Any
 ) -> None:
     """Copy the border's covariance from `above`, whose bands and columns have these strides."""
     rows, side, width, nothing = np.int64(rows_of(z)), _side(front, z), front[WIDTH], zero(z)
@@ -74,7 +74,7 @@ def _divided(block: Any, factor: np.ndarray, corner: int, side: int) -> Any:
 
 @inner_kernel
 def _complete_block(
-    z: np.ndarray, at: int, factor: np.ndarray, corner: int, side: int, work: np.ndarray
+    z: np.ndarray, at: Any, factor: np.ndarray, corner: int, side: int, work: np.ndarray
 ) -> None:
     """Add the first term to the diagonal block at `at`, and make the block symmetric."""
     rows = np.int64(rows_of(z))

@@ -40,9 +40,22 @@ def test_a_ring_gets_the_schur_complement_and_passes_its_covariance_in():
     np.testing.assert_allclose(
         factor.solution((rhs @ inverse)[:, interface]), rhs @ inverse, atol=1e-9
     )
-    np.testing.assert_allclose(
-        factor.variance(inverse[np.ix_(interface, interface)]), inverse.diagonal()
-    )
+    roots = np.sqrt(dense.diagonal()[interface])
+    scaled = inverse[np.ix_(interface, interface)] * np.outer(roots, roots)
+    np.testing.assert_allclose(factor.variance(scaled), inverse.diagonal())
+    single = factor.variance(scaled.astype("f4"))
+    assert 1e-9 < np.abs(single / inverse.diagonal() - 1).max() < 1e-5
+
+
+@pytest.mark.parametrize("size", [1, 3, 4, 9, 17, 70, 135])
+@pytest.mark.parametrize("count", [2, 19])
+def test_a_dense_front_of_any_size_and_any_number_of_right_hand_sides(size, count):
+    rng = np.random.default_rng(size)
+    root, rhs = rng.normal(size=(size, 2 * size)), rng.normal(size=(count, size))
+    matrix, inverse = sp.csr_array(root @ root.T), np.linalg.inv(root @ root.T)
+    factor = Dissection(matrix, *np.divmod(np.arange(size), 9)).factorise(matrix, rhs)
+    np.testing.assert_allclose(factor.solution(), rhs @ inverse, atol=1e-12)
+    np.testing.assert_allclose(factor.variance(), inverse.diagonal(), rtol=1e-10)
 
 
 def test_a_singular_matrix_is_refused():
