@@ -7,13 +7,16 @@
     python workflows/benchmarks/scale.py segment 10980 -- --tile 1024
     python workflows/benchmarks/scale.py simulate 20000
     python workflows/benchmarks/scale.py grid 4096
+    python workflows/benchmarks/scale.py counts 768 2048 --workers 1
 
 `band` is `gmrfscale fill band.tif out.tif`: the near-infrared band of a real Sentinel-2 scene in
 $GMRFSCALE_TEST_DATA, mirrored out to the size, as uint16 under 30% of synthetic cloud. The others
 are synthetic, and Zarr in and out. `fill` gets a field with the same clouds, the widest some 2000
 pixels across, and its model. `stack` fills that many dates of such a field, each with its own
 clouds, and fits the model. `segment` gets 4 bands and 6 classes. `simulate` draws one Matérn field.
-`grid` gets a million points for every 4096 x 4096 pixels. Each size is compared with the first.
+`grid` gets a million points for every 4096 x 4096 pixels. `counts` fits and fills Poisson counts of
+about 2 under the same clouds, and `integrate` the field of `fill`, over its parameters. `edges`
+gets constant patches with noise, and a Geman-McClure model. Each size is compared with the first.
 Options after -- go to the command.
 """
 
@@ -60,6 +63,7 @@ class Measured(NamedTuple):
     unknowns: int
     report: dict[str, Any]
     scratch_bytes: int
+    processor_seconds: float
 
 
 def waves(seed: int, shortest: float, longest: float, rows: np.ndarray, cols: np.ndarray):
@@ -98,6 +102,18 @@ def land_cover(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     means = np.random.default_rng(0).normal(0, 1.5, (BANDS, CLASSES))
     noise = np.random.default_rng([rows[0], cols[0]]).normal(size=(BANDS, *labels.shape))
     return (means[:, labels] + noise).astype(np.float32)
+
+
+def cloudy_counts(threshold: float, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    field = cloudy(threshold, rows, cols)
+    counts = np.random.default_rng([rows[0], cols[0]]).poisson(np.exp(np.nan_to_num(field)))
+    return np.where(np.isnan(field), np.nan, counts).astype(np.float32)
+
+
+def noisy_patches(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    labels = np.argmax([waves(k, 20, 300, rows, cols) for k in range(CLASSES)], axis=0)
+    noise = np.random.default_rng([rows[0], cols[0]]).normal(0, 0.25, labels.shape)
+    return (np.random.default_rng(0).normal(size=CLASSES)[labels] + noise).astype(np.float32)
 
 
 def write_scene(
@@ -141,6 +157,22 @@ def fill_case(size: int, folder: Path) -> Case:
     return Case(folder / "in.zarr", ["--model", folder / "model.json"], int(scene.isnull().sum()))
 
 
+def counts_case(size: int, folder: Path) -> Case:
+    write_scene(partial(cloudy_counts, cloud_threshold(size)), size, folder / "in.zarr")
+    return Case(folder / "in.zarr", ["--likelihood", "poisson"], size**2)
+
+
+def integrate_case(size: int, folder: Path) -> Case:
+    case = fill_case(size, folder)
+    return case._replace(options=[*case.options, "--integrate"])
+
+
+def edges_case(size: int, folder: Path) -> Case:
+    write_scene(noisy_patches, size, folder / "in.zarr")
+    (folder / "edges.json").write_text('{"model": "GemanMcClure"}')
+    return Case(folder / "in.zarr", ["--model", folder / "edges.json", "--noise", "fit"], size**2)
+
+
 def stack_case(size: int, dates: int, folder: Path) -> Case:
     sample = np.linspace(0, size - 1, min(size, 300))
     thresholds = np.array(
@@ -173,6 +205,9 @@ def grid_case(size: int, folder: Path) -> Case:
 CASES = {
     "band": band_case,
     "fill": fill_case,
+    "counts": counts_case,
+    "integrate": integrate_case,
+    "edges": edges_case,
     "stack": stack_case,
     "segment": segment_case,
     "simulate": simulate_case,
@@ -191,6 +226,11 @@ def _bytes_under(folder: Path) -> int:
     return sum(sizes.values())
 
 
+def processor_seconds() -> float:
+    """Return the processor time of the commands that have ended, with their workers'."""
+    return os.times().children_user + os.times().children_system
+
+
 def prepare(kind: str, size: int | str, folder: Path) -> Case:
     (folder / "model.json").write_text(MODEL)
     return CASES[kind](*map(int, str(size).split("x")), folder)
@@ -198,11 +238,12 @@ def prepare(kind: str, size: int | str, folder: Path) -> Case:
 
 def run(kind: str, case: Case, options: list[str], checkout: Path = HERE) -> Measured:
     """Time a checkout's whole command, start-up included. Its output is left beside the input."""
-    folder, verb = case.input.parent, "fill" if kind in ("band", "stack") else kind
+    folder, verb = case.input.parent, kind if kind in ("segment", "simulate", "grid") else "fill"
     output, report, scratch = folder / case.output, folder / "report.json", 0
     arguments = [verb, case.input, output, *case.options, "--report", report, "--overwrite"]
     command = [sys.executable, "-m", "gmrfscale", *map(str, arguments), *options]
     environment, started = os.environ | {"PYTHONPATH": str(checkout)}, time.perf_counter()
+    before = processor_seconds()
     with subprocess.Popen(command, cwd=folder, env=environment, stdout=sys.stderr) as process:
         while process.poll() is None:
             scratch = max(scratch, _bytes_under(Path(f"{output}.checkpoint")))
@@ -210,8 +251,8 @@ def run(kind: str, case: Case, options: list[str], checkout: Path = HERE) -> Mea
                 process.wait(_LOOK_SECONDS)
     if process.returncode:
         sys.exit(process.returncode)
-    seconds = time.perf_counter() - started
-    return Measured(seconds, case.unknowns, json.loads(report.read_text()), scratch)
+    seconds, used = time.perf_counter() - started, processor_seconds() - before
+    return Measured(seconds, case.unknowns, json.loads(report.read_text()), scratch, used)
 
 
 def measure(kind: str, size: int | str, options: list[str], folder: Path) -> Measured:
@@ -237,6 +278,7 @@ def describe(now: Measured, first: Measured) -> str:
     rows = {
         "unknowns": f"{now.unknowns:,}, in tiles of {facts['plan']['tile']}",
         "time": f"{now.seconds:.1f} s, {facts['workers_lost']} workers lost",
+        "processor time": f"{now.processor_seconds:.1f} s",
         "per unknown": f"{1e6 * per_unknown(now):.3f} us{ratio(per_unknown)}",
         "peak scratch": f"{now.scratch_bytes / 1e9:.2f} GB",
         "worker peaks": peaks + ratio(worker_peak),
