@@ -10,12 +10,13 @@ from gmrfscale.engine.job import Job
 from gmrfscale.fitting.families import Space
 from gmrfscale.fitting.search import Newton, minimise
 from gmrfscale.fitting.trials import Trials
-from gmrfscale.solvers.likelihood import Holdout
-from gmrfscale.solvers.patch import Candidate
+from gmrfscale.models.spectral import variances_by_scale
+from gmrfscale.solvers.holdout import Holdout
+from gmrfscale.solvers.patch import Candidate, coarsen
 from gmrfscale.solvers.scores import HALF_WIDTH, crps, crps_slopes
 
 _ROUNDS = 2
-_PROBE = 0.25
+_PROBE, _NUDGE = 0.25, 1e-3
 _LONGEST_MOVE = 1.5
 _LEAST_GAIN = 0.02
 _HEDGE, _HEDGE_COST = 0.35, 0.005
@@ -36,6 +37,24 @@ class Tried(NamedTuple):
 
 def _predict(candidates: list[Candidate], holdout: Holdout) -> np.ndarray:
     return np.array(list(holdout.predict(candidates)))
+
+
+def _changes(candidate: Candidate, nearby: list[Candidate], holdout: Holdout) -> np.ndarray:
+    return holdout.changes(candidate, nearby)
+
+
+def _variance_ratios(
+    candidate: Candidate, nearby: list[Candidate], step: int, variance: np.ndarray
+) -> np.ndarray:
+    """Return about how the variances of cells change from a candidate to each of some near it.
+
+    Exact data leave unknown the field's detail up to some length. So a cell's variance follows
+    that of the detail which is as large, and this spares a selected inversion for each parameter.
+    """
+    (model, rest), *others = (coarsen(each.model, step) for each in (candidate, *nearby))
+    before, own = variances_by_scale(model), variance - rest
+    ratios = [(variances_by_scale(other) / before, more) for other, more in others]
+    return np.array([own * np.interp(own, before, r) + more for r, more in ratios]) / variance
 
 
 def _penalised(point: Tried, home: np.ndarray) -> float:
@@ -116,16 +135,32 @@ class CrossValidation:
     def _at(self, space: Space, x: np.ndarray) -> Tried:
         return self.rescaled(self.tried([(space, x.clip(*space.bounds))])[0])
 
+    def _slopes(self, point: Tried) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives of the errors, and of the logarithms of their sds."""
+        space, x, holdouts = point.space, point.x, self.trials.holdouts
+        if space.noise or not self.scale_free:
+            steps = np.where(x + _PROBE > space.bounds[1], -_PROBE, _PROBE)[:, None]
+            probes = self.tried([(space, moved) for moved in x + steps * np.eye(x.size)])
+            spreads = np.log([self._sd(p.variance) / self._sd(point.variance) for p in probes])
+            return np.array([p.error - point.error for p in probes]) / steps, spreads / steps
+        errors, spreads = np.zeros((x.size, point.error.size)), np.ones((x.size, point.error.size))
+        if x.size > 1:
+            here, *nearby = map(space.candidate, [x, *(x + _NUDGE * np.eye(x.size)[1:])])
+            found = self.job.map("slopes", partial(_changes, here, nearby), holdouts)
+            errors[1:] = np.concatenate(found, axis=-1) / _NUDGE
+            parts = np.split(point.variance, np.cumsum([each.shape[1] for each in found])[:-1])
+            ratios = [
+                _variance_ratios(here, nearby, each.patch.step, part)
+                for each, part in zip(holdouts, parts, strict=True)
+            ]
+            spreads[1:] = np.log(np.concatenate(ratios, axis=-1)) / (2 * _NUDGE)
+        return errors, spreads
+
     def _move(self, point: Tried, home: np.ndarray) -> np.ndarray:
         """Return the step to the minimum of the score's expected quadratic form."""
-        space, x, (low, high) = point.space, point.x, point.space.bounds
-        steps = np.where(x + _PROBE > high, -_PROBE, _PROBE)
-        probes = [self._scaled(point, steps[0])] if self.scale_free else []
-        probes += self.tried([(space, moved) for moved in (x + np.diag(steps))[len(probes) :]])
+        x, (low, high) = point.x, point.space.bounds
+        errors, spreads = np.nan_to_num(self._slopes(point))
         sd = self._sd(point.variance)
-        errors = np.array([probe.error - point.error for probe in probes]) / steps[:, None]
-        spreads = np.log([self._sd(probe.variance) / sd for probe in probes]) / steps[:, None]
-        errors, spreads = np.nan_to_num(errors), np.nan_to_num(spreads)
         weights = self.trials.weights / math.exp(point.score)
         by_error, by_sd = crps_slopes(point.error, sd)
         stiffness = np.append(1e-6, np.full(x.size - 1, 2 * _STIFFNESS))

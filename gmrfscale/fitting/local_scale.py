@@ -38,7 +38,9 @@ class HeldOut(NamedTuple):
 
 
 def _quantile(values: np.ndarray, weights: np.ndarray) -> float:
-    return float(np.quantile(values, _LEVEL, weights=weights, method="inverted_cdf"))
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(below, _LEVEL * below[-1])]])
 
 
 def _pinball(excess: np.ndarray, weights: np.ndarray) -> float:
@@ -55,7 +57,7 @@ def _regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, usual: np.ndarra
     for _ in range(_STEPS):
         missed = expit((y - vector @ x) / _SOFTNESS)
         slope = x @ (weights * (1 - _LEVEL - missed)) + ridge * (vector - usual)
-        curvature = (x * weights * (missed * (1 - missed) / _SOFTNESS + 0.01)) @ x.T
+        curvature = (x * (weights * (missed * (1 - missed) / _SOFTNESS + 0.01))) @ x.T
         step = np.linalg.solve(curvature + np.diag(ridge), slope)
         vector -= step / max(1, np.sqrt(weights @ (step @ x) ** 2) / _LONGEST_STEP)
     return vector

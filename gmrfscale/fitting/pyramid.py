@@ -68,18 +68,18 @@ class Pyramid:
     def sample(self, step: int, shape: Shape, count: int, weights: np.ndarray) -> list[Patch]:
         """Return windows spread evenly over `weights`, which are on the cells of `level`."""
         level, (rows, cols) = self.level(step), self.shape(step)
-        windows = []
-        for centre in (spread_cells(weights, count) + 0.5) * level.step / step:
-            top = int(np.clip(centre[0] - shape[0] / 2, 0, rows - shape[0]))
-            left = int(np.clip(centre[1] - shape[1] / 2, 0, cols - shape[1]))
-            windows.append(Window(top, top + shape[0], left, left + shape[1]))
+        centres = (spread_cells(weights, count) + 0.5) * level.step / step
+        corners = (centres - np.divide(shape, 2)).clip(0, (rows - shape[0], cols - shape[1]))
+        windows = [
+            Window(t, t + shape[0], c, c + shape[1]) for t, c in corners.astype(int).tolist()
+        ]
         return self.windows(step, windows)
 
     def windows(self, step: int, windows: Sequence[Window]) -> list[Patch]:
         """Return patches for windows that are counted in cells."""
         if step >= self.overview.step:
-            whole = _arrays(self.level(step))
-            parts = [{k: a[(..., *w.slices)].copy() for k, a in whole.items()} for w in windows]
+            whole, cuts = _arrays(self.level(step)), [(..., *w.slices) for w in windows]
+            parts = [{k: a[cut] for k, a in whole.items()} for cut in cuts]
         else:
             inside = Window(0, self.data.shape[0], 0, self.data.shape[1])
             pixels = [Window(*(step * edge for edge in w)).overlap(inside) for w in windows]

@@ -1,6 +1,7 @@
 """Fitting a model to the pixels of some slices: the choice of a criterion and of a family."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -139,9 +140,10 @@ def _search(
     method = settings.method
     # Noise shows in neighbouring pixels, which the likelihood weighs and hidden gaps do not.
     if method == "cross-validation" or (method is None and not settings.fit_noise):
-        trials = make_trials(pyramids, _SEARCHING_WINDOWS)
+        sets = make_trials(pyramids, (_SEARCHING_WINDOWS, _JUDGING_WINDOWS))
+        trials = next(sets)
         if trials.weights.size >= (FEWEST_OBSERVATIONS if method else _FEWEST_HIDDEN):
-            return _cross_validate(job, pyramids, spaces, trials)
+            return _cross_validate(job, pyramids, spaces, trials, sets)
         if method:
             raise InputError(
                 "Cross-validation hides observed pixels under copies of the raster's gaps, and "
@@ -156,7 +158,7 @@ def _starts(follower: Follower, spaces: list[Space]) -> list[tuple[Space, np.nda
 
 
 def _cross_validate(
-    job: Job, pyramids: list[Pyramid], spaces: list[Space], trials: Trials
+    job: Job, pyramids: list[Pyramid], spaces: list[Space], trials: Trials, later: Iterator[Trials]
 ) -> Selection | None:
     """Search on one set of trials, then take a last step and set the variance on a larger one."""
     starts = _starts(Follower(empirical(pyramids), spaces[0].extent, 4 * trials.reach), spaces)
@@ -171,7 +173,7 @@ def _cross_validate(
         # The two-scale family holds this one, and the search may do better in it.
         start = search.rescaled(search.tried([start.space.widened(start.x)])[0])
     refined = search.refine(start, start.x)
-    more = make_trials(pyramids, _JUDGING_WINDOWS)
+    more = next(later)
     judge = CrossValidation(job, more if more.holdouts else trials)
     finalists = [(refined, start.x), *((rival, rival.x) for rival in _rivals(points))]
     judged = list(map(judge.rescaled, judge.tried([(e.space, e.x) for e, _ in finalists])))

@@ -6,6 +6,7 @@ raster's own gaps.
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,15 +14,20 @@ import numpy as np
 from scipy import ndimage
 
 from gmrfscale.fitting.pyramid import Pyramid
-from gmrfscale.solvers.likelihood import Holdout
+from gmrfscale.solvers.holdout import Holdout
 from gmrfscale.solvers.patch import Patch
 
 _SIDE = 44
 _WINDOWS_A_TASK = 5
+# A small raster gets fewer windows, which would only hide the same pixels again: this share of them
+# at these numbers of pixels. Its coarse levels lose least, as wide gaps are the hardest to judge.
+_PIXELS, _EFFORTS = (20_000, 40_000), (1 / 3, 1)
 _DONORS = 64
 _TRIES = 4
 # The classes end at 1, 2, 4 and 8 cells; the last holds what a coarser level must try.
 _CLASSES = 5
+_FARTHEST = 8
+_CLASS_OF = np.searchsorted(4 ** np.arange(_CLASSES - 1), np.arange((_FARTHEST + 1) ** 2 + 1))
 _LEAST_SHARE = 0.02
 _FEWEST_CELLS = 12
 # Errors deep in a gap move together, so a class gets half its weight when it has this many hidden
@@ -50,14 +56,21 @@ class _Level(NamedTuple):
     donors: list[np.ndarray]
 
 
-def make_trials(pyramids: list[Pyramid], windows: int) -> Trials:
-    """Return trials in about this many windows. They depend on the pattern of gaps alone."""
+def make_trials(pyramids: list[Pyramid], sizes: Iterable[int]) -> Iterator[Trials]:
+    """Yield trials in about each number of windows. They depend on the pattern of gaps alone."""
+    levels = [(pyramid, _levels(pyramid)) for pyramid in pyramids]
+    return (_trials(levels, windows) for windows in sizes)
+
+
+def _trials(pyramids: list[tuple[Pyramid, list[_Level]]], windows: int) -> Trials:
     rng, holdouts, weights, octaves = np.random.default_rng(windows), [], [], []
-    for pyramid in pyramids:
-        levels = _levels(pyramid)
+    pixels = sum(math.prod(pyramid.shape(1)) for pyramid, _ in pyramids)
+    effort = float(np.interp(pixels, _PIXELS, _EFFORTS))
+    for pyramid, levels in pyramids:
         sizes = np.sqrt([level.shares.sum() for level in levels])
         for level, size in zip(levels, sizes, strict=True):
-            count = math.ceil(windows / len(pyramids) * size / sizes.sum())
+            wanted = windows * (effort if level.step == 1 else math.sqrt(effort))
+            count = math.ceil(wanted / len(pyramids) * size / sizes.sum())
             tried = [
                 _hide(host, level, rng) for host in _hosts(pyramid, level.step, count, windows)
             ]
@@ -91,14 +104,26 @@ def _weights(shares: np.ndarray, classes: np.ndarray, near: np.ndarray) -> np.nd
     return weights * (shares / (totals + doubt))[classes]
 
 
-def _distances(observed: np.ndarray) -> np.ndarray:
-    if not observed.any():
-        return np.full(observed.shape, 1e9)
-    return ndimage.distance_transform_edt(~observed)
+def _squared_distances(observed: np.ndarray) -> np.ndarray:
+    """Return the squared distance to an observed cell in each plane, exact up to `_FARTHEST`.
+
+    For small windows these few shifts are several times quicker than a full distance transform.
+    """
+    *planes, rows, cols = observed.shape
+    padded = np.full((*planes, rows + _FARTHEST, cols + _FARTHEST), (_FARTHEST + 1) ** 2, np.uint8)
+    padded[..., :rows, :cols] *= ~observed
+    flat = padded.ravel()
+    for stride in (1, cols + _FARTHEST):
+        before = flat.copy()
+        for step in range(1, _FARTHEST + 1):
+            further, shift = before + np.uint8(step**2), step * stride
+            np.minimum(flat[shift:], further[:-shift], out=flat[shift:])
+            np.minimum(flat[:-shift], further[shift:], out=flat[:-shift])
+    return padded[..., :rows, :cols]
 
 
 def _classes(observed: np.ndarray) -> np.ndarray:
-    return np.searchsorted(2 ** np.arange(_CLASSES - 1), _distances(observed))
+    return _CLASS_OF.take(_squared_distances(observed))
 
 
 def _gaps(patch: Patch) -> np.ndarray:
@@ -114,15 +139,16 @@ def _levels(pyramid: Pyramid) -> list[_Level]:
     levels, left = [], 1.0
     for step in reversed(steps):
         whole, first = pyramid.level(step), 0 if step == 1 else 2
-        distances = _distances(whole.observed)
-        near = _gaps(whole) * (distances <= max(8 * step / whole.step, 1))
+        squares = _squared_distances(whole.observed)
+        near = _gaps(whole) * (squares <= max(_FARTHEST * step // whole.step, 1) ** 2)
         if step > 1 and step == whole.step:
-            near = near * (distances > 2)
+            near = near * (squares > 4)
         donors = pyramid.sample(step, pyramid.window_shape(step, _SIDE), _DONORS, near)
         counted = [whole] if whole.step == step else donors
         shares = np.zeros(_CLASSES)
-        for patch in counted:
-            shares += np.bincount(_classes(patch.observed).ravel(), _gaps(patch).ravel(), _CLASSES)
+        if counted:
+            classes = _classes(np.array([patch.observed for patch in counted]))
+            shares += np.bincount(classes.ravel(), np.ravel([*map(_gaps, counted)]), _CLASSES)
         shares[-2] += shares[-1] * (step == steps[-1])
         shares[-1] = 0
         shares *= left / max(shares.sum(), 1)
@@ -157,26 +183,28 @@ def _hide(
             rng.integers(n) * (sum(host.cuts[2 * k : 2 * k + 2]) < 2)
             for k, n in enumerate(gaps.shape)
         ]
-        hidden = _thin(np.roll(gaps, shift, (0, 1)), host, rng) & free
-        classes = _classes(host.observed & ~hidden)
-        classes[~hidden | (level.shares[classes] == 0)] = -1
-        counts = np.bincount(classes[classes >= 0], minlength=_CLASSES)
-        cost = np.count_nonzero(hidden | ~host.observed) + hidden.size / 4
-        options.append((np.sqrt(counts * level.shares / cost).sum(), hidden, classes))
-    return host, *max(options, key=lambda option: option[0])[1:]
+        options.append(_thin(np.roll(gaps, shift, (0, 1)), host, rng))
+    hidden = np.array(options) & free
+    classes = _classes(host.observed & ~hidden)
+    classes = np.where(hidden, np.where(level.shares, range(_CLASSES), -1).take(classes), -1)
+    counts = np.array([np.bincount(each.ravel() + 1, minlength=_CLASSES + 1) for each in classes])
+    costs = (hidden | ~host.observed).sum(axis=(1, 2))[:, None] + free.size / 4
+    best = np.sqrt(counts[:, 1:] * level.shares / costs).sum(axis=1).argmax()
+    return host, hidden[best], classes[best]
 
 
 def _thin(gaps: np.ndarray, host: Patch, rng: np.random.Generator) -> np.ndarray:
     """Drop blocks of the gaps at random, so that a host is not left far emptier than it is."""
-    seen = np.count_nonzero(host.observed)
-    most = seen * max(0.15, seen / max(host.domain.sum(), 1) - 0.5)
-    if np.count_nonzero(gaps & host.observed) <= most:
+    count = int(np.count_nonzero(seen := host.observed))
+    most = count * max(0.15, count / max(int(np.count_nonzero(host.domain)), 1) - 0.5)
+    if np.count_nonzero(gaps & seen) <= most:
         return gaps
-    depth = np.quantile(_distances(~gaps)[gaps], 0.9)
+    depths = np.sqrt(np.sort(_squared_distances(~gaps)[gaps], kind="stable"), dtype=float)
+    depth = np.interp(0.9 * (depths.size - 1), np.arange(depths.size), depths)
     side = int(np.clip(4 * depth - 3, 1, max(max(gaps.shape) // 2, 1)))
     rows, cols = (np.arange(length) // side for length in gaps.shape)
-    turns = rng.random((rows[-1] + 1, cols[-1] + 1))[rows[:, None], cols]
-    return gaps & (turns <= np.sort(turns[gaps & host.observed])[int(most)])
+    turns = rng.random((rows[-1] + 1, cols[-1] + 1)).take(rows, 0).take(cols, 1)
+    return gaps & (turns <= np.partition(turns[gaps & seen], int(most))[int(most)])
 
 
 def _mosaic(tried: list[tuple[Patch, np.ndarray, np.ndarray]]) -> Holdout:

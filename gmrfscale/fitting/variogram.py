@@ -1,19 +1,20 @@
 """The empirical variogram of a slice, and least-squares fits to it that start a search."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from gmrfscale.fitting.families import Space
 from gmrfscale.fitting.pyramid import Pyramid
-from gmrfscale.models.spectral import Lags, variance_within
+from gmrfscale.models.spectral import Lags
 from gmrfscale.solvers.patch import Patch
 
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 _WINDOWS, _SIDE = 24, 48
 _FEWEST_PAIRS = 8
+_NUDGE = 1e-7
 
 
 class Variogram(NamedTuple):
@@ -84,22 +85,25 @@ class Follower:
         """Return the vector near `guess` whose model follows the variogram best."""
         if not self.values.size:
             return guess
-        x = guess.copy()
-
-        def misses(rest: np.ndarray) -> np.ndarray:
-            x[1:] = rest
-            errors = np.log(self.values / space.unit**2 / self._relative(space, x))
-            x[0] = errors @ self.weights**2 / (self.weights**2).sum() / 2
-            return np.concatenate([self.weights * (errors - 2 * x[0]), 0.3 * (rest - guess[1:])])
-
         rest, (low, high) = guess[1:], space.bounds[:, 1:]
-        if rest.size:
-            rest = least_squares(misses, rest, bounds=(low, high), ftol=1e-3, max_nfev=12).x
-        misses(rest)
-        return x.clip(*space.bounds)
 
-    def _relative(self, space: Space, x: np.ndarray) -> np.ndarray:
-        """Return the semivariances at an amplitude of 1."""
-        model = space.shape(x)
-        noise = math.exp(2 * x[-1]) if space.noise else 0.0
-        return self.table.of(model) / variance_within(model, space.block) + noise
+        def misses(points: np.ndarray) -> np.ndarray:
+            errors = self._errors(space, points)[1]
+            return np.hstack([self.weights * errors, 0.3 * (points - guess[1:])])
+
+        def slopes(point: np.ndarray) -> np.ndarray:
+            found = misses(np.vstack([point, point + _NUDGE * np.eye(point.size)]))
+            return (found[1:] - found[0]).T / _NUDGE
+
+        if rest.size:
+            limits: dict[str, Any] = {"bounds": (low, high), "ftol": 1e-3, "max_nfev": 12}
+            rest = least_squares(lambda point: misses(point[None])[0], rest, slopes, **limits).x
+        return np.append(self._errors(space, rest[None])[0], rest).clip(*space.bounds)
+
+    def _errors(self, space: Space, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the best log amplitude for each vector that lacks one, and the log errors left."""
+        relative = self.table.relative([space.shape(np.append(0, x)) for x in points], space.block)
+        relative += np.exp(2 * points[:, -1:]) if space.noise else 0.0
+        errors = np.log(self.values / space.unit**2 / relative)
+        level = errors @ self.weights**2 / (self.weights**2).sum()
+        return level / 2, errors - level[:, None]

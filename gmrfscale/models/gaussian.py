@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from gmrfscale.errors import InputError, check_choice, check_number
-from gmrfscale.kernels.products import multiply
 from gmrfscale.models import lattice
 from gmrfscale.models.base import PerPixel
 from gmrfscale.models.field import GaussianModel, symmetric
@@ -80,19 +79,10 @@ class ProductModel(GaussianModel):
     def scale(self) -> float:
         """The factor that gives the lattice field, not its continuous limit, the stated sd."""
         self._check_in_pixels()
-        waves, weights = lattice.frequencies(128, min(math.sqrt(min(self.shifts)), 1.0))
-        density = sum(1 / self._product(waves[:, None], sign * waves) for sign in (1, -1))
-        return float(weights @ density @ weights) / (2 * math.pi**2) / self.sd**2
-
-    def _product(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
-        symbol = self.metric.symbol(down, across)
-        result = self.shifts[0] + symbol
-        for shift in self.shifts[1:]:
-            result *= shift + symbol
-        return result
+        return _unscaled_variance(self.metric, self.shifts) / self.sd**2
 
     def spectrum(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
-        return self.scale * self._product(down, across)
+        return self.scale * shifted_product(self.metric.symbol(down, across), self.shifts)
 
     def precision(
         self, shape: tuple[int, int], domain: ArrayLike | None = None, *, wrap: bool = False
@@ -112,12 +102,7 @@ class ProductModel(GaussianModel):
         return matrix[inside.ravel()][:, inside.ravel()]
 
     def window_precision(self, region: Region) -> sp.csr_array:
-        result, *rest = (region.laplacian(self.metric, shift) for shift in self.shifts)
-        for term in rest:
-            parts = multiply(*_arrays(result), *_arrays(term), (2 * self.reach + 1) ** 2)
-            result = sp.csr_array(parts, term.shape)
-        result.data *= self.scale
-        return region.weighted(result)
+        return region.weighted(region.product(self.metric, self.shifts, self.scale))
 
     def roots(self, domain: np.ndarray) -> list[sp.csr_array]:
         return self.window_roots(Region.plain(domain))
@@ -135,9 +120,21 @@ class ProductModel(GaussianModel):
         return [region.weighted_root(math.sqrt(self.scale) * root) for root in roots]
 
 
-def _arrays(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    indices, indptr = (a.astype(np.int32, copy=False) for a in (matrix.indices, matrix.indptr))
-    return matrix.data, indices, indptr
+def shifted_product(symbol: np.ndarray, shifts: tuple[float, ...]) -> np.ndarray:
+    """Return the eigenvalues of the product of (shift + L), given those of L."""
+    result = shifts[0] + symbol
+    for shift in shifts[1:]:
+        result *= shift + symbol
+    return result
+
+
+@lru_cache(maxsize=64)
+def _unscaled_variance(metric: lattice.Metric, shifts: tuple[float, ...]) -> float:
+    """Return the variance on the endless lattice whose precision is the product of (shift + L)."""
+    waves, weights = lattice.frequencies(128, min(math.sqrt(min(shifts)), 1.0))
+    symbols = (metric.symbol(waves[:, None], sign * waves) for sign in (1, -1))
+    total = sum(weights @ (1 / shifted_product(each, shifts)) @ weights for each in symbols)
+    return float(total) / (2 * math.pi**2)
 
 
 def _check_length(name: str, value: float) -> float:

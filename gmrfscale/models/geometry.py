@@ -12,8 +12,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from gmrfscale.kernels.products import multiply
 from gmrfscale.models import volumes
 from gmrfscale.models.lattice import Metric, identity, laplacian_parts
+from gmrfscale.models.neighbourhoods import Neighbourhoods
 from gmrfscale.models.surface import RelativeCells
 from gmrfscale.windows import Shape, Window
 
@@ -87,6 +89,7 @@ class Region:
     window: Window
     domain: np.ndarray
     _parts: dict[int, tuple[sp.csr_array, np.ndarray]] = field(default_factory=dict, init=False)
+    _kinds: dict[tuple[int, int], Neighbourhoods | None] = field(default_factory=dict, init=False)
     _last: dict[Metric, sp.csr_array] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -140,9 +143,23 @@ class Region:
                 self._last.clear()
                 self._last[metric] = sp.csr_array(roots.T) @ roots
             return self._last[metric] + shift * identity(self.domain)
-        if (turn := int(np.sign(metric.cross))) not in self._parts:
+        if (turn := metric.turn) not in self._parts:
             self._parts[turn] = laplacian_parts(self.domain, turn)
         return metric.combine(*self._parts[turn], shift)
+
+    def product(self, metric: Metric, shifts: tuple[float, ...], scale: float) -> sp.csr_array:
+        """Return `scale` times the product of (shift + L). Only its values may be changed."""
+        if self.uniform:
+            if (key := (len(shifts), metric.turn)) not in self._kinds:
+                self._kinds[key] = Neighbourhoods.of(self.domain, *key)
+            if kinds := self._kinds[key]:
+                return kinds.product(metric, shifts, scale)
+        result, *rest = (self.laplacian(metric, shift) for shift in shifts)
+        for term in rest:
+            parts = multiply(*_arrays(result), *_arrays(term), (2 * len(shifts) + 1) ** 2)
+            result = sp.csr_array(parts, term.shape)
+        result.data *= scale
+        return result
 
     def weighted_root(self, root: sp.csr_array) -> sp.csr_array:
         """Return W M^(1/2), over any factor of sigma."""
@@ -154,6 +171,11 @@ class Region:
             matrix = self.weighted_root(matrix)
             matrix.data *= np.repeat(self._weights, np.diff(matrix.indptr))
         return matrix
+
+
+def _arrays(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    indices, indptr = (a.astype(np.int32, copy=False) for a in (matrix.indices, matrix.indptr))
+    return matrix.data, indices, indptr
 
 
 def _columns(matrix: sp.csr_array, factors: np.ndarray) -> sp.csr_array:

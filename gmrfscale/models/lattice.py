@@ -64,6 +64,11 @@ class Metric(NamedTuple):
         cross = 0.0 if angle % 90 == 0 else (1 / ratio - ratio) * sin * cos
         return cls(ratio * cos**2 + sin**2 / ratio, ratio * sin**2 + cos**2 / ratio, cross)
 
+    @property
+    def turn(self) -> int:
+        """The sign of `cross`, which decides the sparsity pattern of L."""
+        return int(np.sign(self.cross))
+
     def _triangles(self, domain: np.ndarray) -> list[tuple[sp.csr_array, sp.csr_array]]:
         # Cells are split along the diagonal nearer the long axis, which keeps L to seven points.
         turn = -1 if self.cross > 0 else 1
@@ -74,7 +79,7 @@ class Metric(NamedTuple):
 
     def laplacian(self, domain: np.ndarray) -> sp.csr_array:
         """Return L. With no anisotropy it is the 5-point graph Laplacian."""
-        return self.combine(*laplacian_parts(domain, int(np.sign(self.cross))))
+        return self.combine(*laplacian_parts(domain, self.turn))
 
     def combine(self, pattern: sp.csr_array, parts: np.ndarray, shift: float = 0.0) -> sp.csr_array:
         """Return shift + L from what `laplacian_parts` gives."""
@@ -98,13 +103,14 @@ class Metric(NamedTuple):
 
     def symbol(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
         """Return L's eigenvalue for the wave with these angular frequencies."""
-        tilt, a, d = abs(self.cross), across / 2, down / 2
-        result = 4 * (self.across - tilt) * np.sin(a) ** 2 + 4 * (self.down - tilt) * np.sin(d) ** 2
-        if not tilt:
-            return result
-        # Expanding sin(a + d) takes sines along the axes only, not at every pixel.
-        diagonal = np.sin(a) * np.cos(d) + np.sign(self.cross) * np.cos(a) * np.sin(d)
-        return result + 4 * tilt * diagonal**2
+        along, over = np.sin(across / 2) ** 2, np.sin(down / 2) ** 2
+        if not self.cross:
+            return 4 * self.across * along + 4 * self.down * over
+        # Expanding the diagonal's sine takes sines along the axes only, not at every pixel.
+        result = (4 * self.across - 8 * abs(self.cross) * over) * along
+        result += 2 * self.cross * np.sin(down) * np.sin(across)
+        result += 4 * self.down * over
+        return result
 
 
 def laplacian_parts(domain: np.ndarray, turn: int) -> tuple[sp.csr_array, np.ndarray]:

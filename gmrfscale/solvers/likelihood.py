@@ -1,4 +1,4 @@
-"""Scoring a model on a patch: its likelihood, its pseudo-likelihood, or its held-out errors.
+"""Scoring a model on a patch: its likelihood or its pseudo-likelihood.
 
 A patch that is cut from a larger field is conditioned on its boundary. By the Markov property that
 is free of any edge effect where the boundary is observed. A patch that is the whole raster has no
@@ -6,7 +6,7 @@ boundary, and its likelihood is the raster's.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,8 @@ from scipy.linalg import orth, qr
 
 from gmrfscale.models.field import GaussianModel
 from gmrfscale.models.gaussian import ProductModel
-from gmrfscale.models.geometry import Region
 from gmrfscale.models.lattice import Metric
-from gmrfscale.solvers.cholesky import Refactoriser, SingularError
+from gmrfscale.solvers.cholesky import Refactoriser
 from gmrfscale.solvers.patch import Candidate, Patch, PatchSolver, coarsen
 
 # The greatest reach of a fitted model, so that all are scored on the same cells.
@@ -142,40 +141,3 @@ def surrounded(patch: Patch, reach: int) -> np.ndarray:
     """Mark the observed cells with no gap or cut within `reach` rows and columns."""
     gaps = ndimage.maximum_filter(patch.domain & ~patch.observed, 2 * reach + 1)
     return patch.observed & ~gaps & ~patch.boundary(BOUNDARY)
-
-
-class Holdout:
-    """A patch given all but its `hidden` cells, of which those in `scored` are predicted."""
-
-    def __init__(self, patch: Patch, hidden: np.ndarray, scored: np.ndarray) -> None:
-        self.patch, self.hidden, self.scored = patch, hidden, scored
-        self._tools: tuple[Region, PatchSolver] | None = None
-
-    def __reduce__(self) -> tuple:
-        # The matrices are quicker to build again than to send.
-        return Holdout, (self.patch, self.hidden, self.scored)
-
-    def predict(self, candidates: Sequence[Candidate]) -> Iterator[np.ndarray]:
-        """Yield the errors at the scored cells' probes, and the variances that each candidate
-        gives them, leaving out any known noise. They are NaN if the system is singular."""
-        patch = self.patch
-        assert patch.probes is not None
-        if self._tools is None:
-            self._tools = patch.region(), PatchSolver(patch, patch.observed & ~self.hidden)
-        region, solver = self._tools
-        for candidate in candidates:
-            model, detail = coarsen(candidate.model, patch.step)
-            try:
-                found = solver.condition(candidate, model.window_precision(region))
-            except SingularError:
-                yield np.full((2, np.count_nonzero(self.scored)), np.nan)
-                continue
-            assert found.factor is not None
-            at = np.searchsorted(found.system.pixels, np.flatnonzero(self.scored))
-            left = patch.probes[:, self.scored] - found.solution[:, at]
-            error, variance = left[0], found.factor.variance()[at] + detail + candidate.noise**2
-            if len(left) > 1:
-                covariance = inverse(found.misfit[1:, 1:])
-                error = error - covariance @ found.misfit[1:, 0] @ left[1:]
-                variance += (left[1:] * (covariance @ left[1:])).sum(axis=0)
-            yield np.array([error, variance])

@@ -138,8 +138,11 @@ class PatchSolver:
         self.patch, self.given = patch, given
         self._factorise = Refactoriser(given.shape[1])
 
-    def _precision(self, candidate: Candidate) -> np.ndarray:
+    def precision(self, candidate: Candidate) -> np.ndarray:
+        """Return that of each cell's observation: 0 unless it is given, infinite if it is exact."""
         patch = self.patch
+        if patch.step == 1 and patch.holds == "mean" and not (candidate.noise or patch.noise.any()):
+            return np.where(self.given, np.inf, 0.0)
         counts = patch.counts.clip(1)
         variance = (patch.noise + candidate.noise**2) / counts
         if patch.holds == "middle":
@@ -154,7 +157,7 @@ class PatchSolver:
 
     def condition(self, candidate: Candidate, prior: sp.csr_array) -> Conditioned:
         """`prior` is Q on the patch. The log-determinant is that of S, plus that of Q."""
-        precision, data = self._precision(candidate), self.patch.data.copy()
+        precision, data = self.precision(candidate), self.patch.data.copy()
         data[0] *= self.given
         system = assemble(prior, self.patch.domain, data, precision, complete=slice(1, None))
         if not system.pixels.size:

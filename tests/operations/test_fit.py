@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 import gmrfscale as gs
 from gmrfscale.cli.main import main
 from gmrfscale.io.grid import Grid, axes, parse_crs
-from gmrfscale.solvers.patch import PatchSolver
+from gmrfscale.solvers.cholesky import Dissection
 from tests.fit_support import benchmark, clouded, draw, scattered
 from tests.gaussian_support import smooth_field
 
@@ -109,18 +109,18 @@ def test_a_range_longer_than_any_window_is_seen():
 
 @pytest.mark.slow
 def test_the_search_does_not_grow_with_the_raster(monkeypatch):
-    cells, condition = [], PatchSolver.condition
+    cells, factorise = [], Dissection.factorise
 
-    def counted(solver, *arguments):
-        cells[-1] += solver.patch.domain.size
-        return condition(solver, *arguments)
+    def counted(order, matrix, *arguments, **options):
+        cells[-1] += matrix.shape[0]
+        return factorise(order, matrix, *arguments, **options)
 
-    monkeypatch.setattr(PatchSolver, "condition", counted)
+    monkeypatch.setattr(Dissection, "factorise", counted)
     piece = clouded(draw(TRUE, (330, 330)))
     with dask.config.set(scheduler="synchronous"):
         for copies in (1, 5):
             cells.append(0)
-            gs.fit(np.tile(piece, (copies, copies)))
+            gs.fit(np.tile(piece, (copies, copies)), local=False)
     assert 0 < cells[1] < 1.5 * cells[0]
 
 

@@ -12,9 +12,9 @@ import gmrfscale as gs
 from gmrfscale.cli.main import main
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import ArraySource
-from gmrfscale.inference.validation.pixels import hide
 from gmrfscale.inference.validation.tally import pixel_scores
 from gmrfscale.models.geometry import Geometry
+from gmrfscale.observations.hiding import hide
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.windows import Window
 from tests.batch_support import write_raster

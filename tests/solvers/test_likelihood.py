@@ -1,5 +1,7 @@
 """Likelihoods and held-out predictions of patches, against dense matrices."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -7,7 +9,8 @@ from scipy.stats import multivariate_normal, norm
 
 import gmrfscale as gs
 from gmrfscale.models.spectral import line_spectrum, semivariance
-from gmrfscale.solvers.likelihood import Holdout, PatchLikelihood, PseudoLikelihood
+from gmrfscale.solvers.holdout import Holdout
+from gmrfscale.solvers.likelihood import PatchLikelihood, PseudoLikelihood
 from gmrfscale.solvers.patch import Candidate, Patch
 from gmrfscale.solvers.scores import crps, interval_score
 
@@ -40,7 +43,7 @@ def density(values, full, marks):
     return multivariate_normal(cov=full[np.ix_(marks, marks)]).logpdf(values.ravel()[marks])
 
 
-@pytest.mark.parametrize("shape", [SHAPE, (1, 6), (6, 1), (5, 2)])
+@pytest.mark.parametrize("shape", [SHAPE, (1, 6), (6, 1), (5, 2), (26, 26)])
 @pytest.mark.parametrize("model", MODELS)
 def test_the_precision_is_the_sum_over_its_roots(model, shape):
     region = make_patch(ragged=True, shape=shape).region()
@@ -97,19 +100,36 @@ def test_pseudo_likelihood_multiplies_the_full_conditionals():
     assert found.log_likelihood() == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("regressors", [0, 1])
 @pytest.mark.parametrize("noise", [0.0, 0.3])
-def test_hidden_cells_are_kriged(noise):
-    patch, model = make_patch(regressors=1), MODELS[2]
+def test_hidden_cells_are_kriged(noise, regressors):
+    patch, model = make_patch(regressors=regressors, ragged=True), MODELS[2]
     hidden = patch.observed & (np.random.default_rng(1).random(SHAPE) < 0.3)
     # A very wide prior on the coefficient gives universal kriging.
-    y, column = patch.data.reshape(2, -1)
-    full = covariance(model, patch, noise) + 1e7 * np.outer(column, column)
+    y, columns = patch.data[0].ravel(), patch.data[1:].reshape(regressors, hidden.size)
+    full = covariance(model, patch, noise) + 1e7 * columns.T @ columns
     given, asked = (patch.observed & ~hidden).ravel(), hidden.ravel()
     gain = np.linalg.solve(full[np.ix_(given, given)], full[np.ix_(given, asked)]).T
     error, variance = next(Holdout(patch, hidden, hidden).predict([Candidate(model, noise)]))
     np.testing.assert_allclose(error, y[asked] - gain @ y[given], atol=1e-4)
     left = full[np.ix_(asked, asked)] - gain @ full[np.ix_(given, asked)]
     np.testing.assert_allclose(variance, left.diagonal(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("step", [1, 4])
+@pytest.mark.parametrize("model", MODELS)
+def test_the_errors_change_as_when_they_are_solved_for_again(model, step):
+    patch = make_patch(ragged=True, step=step)
+    hidden = patch.observed & (np.random.default_rng(1).random(SHAPE) < 0.3)
+    name, holdout = (
+        "range" if hasattr(model, "range") else "short_range",
+        Holdout(patch, *[hidden] * 2),
+    )
+    changes = {name: 1.0001 * getattr(model, name)}, {"ratio": 1.0001 * model.ratio}
+    here, *nearby = (Candidate(replace(model, **change)) for change in ({}, *changes))
+    errors = np.array([found[0] for found in holdout.predict([here, *nearby])])
+    np.testing.assert_allclose(holdout.changes(here, nearby), errors[1:] - errors[0], atol=2e-7)
+    assert np.abs(errors[1:] - errors[0]).max(axis=1).min() > 2e-6
 
 
 @pytest.mark.parametrize("model", MODELS)

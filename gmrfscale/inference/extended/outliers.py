@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage, special
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Reader, Source
@@ -41,7 +41,10 @@ def _likelihood_ratio(
     error: np.ndarray, variance: np.ndarray, span: float, freedom: int
 ) -> np.ndarray:
     sd = np.sqrt(variance)
-    return (sd / span / stats.t.pdf(error / sd, freedom).clip(1e-30)).clip(*_ODDS[[0, -1]])
+    # Student's density, written out because scipy.stats takes long to import.
+    peak = 1 / (freedom**0.5 * special.beta(0.5, freedom / 2))
+    density = peak * (1 + (error / sd) ** 2 / freedom) ** (-(freedom + 1) / 2)
+    return (sd / span / density.clip(1e-30)).clip(*_ODDS[[0, -1]])
 
 
 def _chance(share: np.ndarray | float, ratio: np.ndarray) -> np.ndarray:

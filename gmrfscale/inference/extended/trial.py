@@ -38,7 +38,9 @@ from gmrfscale.windows import BLOCK, Shape, Tiling, Window
 
 # The pixels of all the windows: the least, the share of a large raster, and the most.
 _PIXELS, _SHARE, _MOST_PIXELS = 125_000, 0.05, 600_000
-_SIDE, _MOST_COVERS, _MOST_SLICES = 160, 3, 4
+# They cover a small raster twice, and a tiny one three times.
+_TINY_PIXELS = 16_000
+_SIDE, _MOST_SLICES = 160, 4
 _STACK_VALUES, _STACK_SHARE, _MOST_STACK_VALUES, _LEAST_STACK_SIDE = 20_000, 0.05, 300_000, 24
 _SCORED, _HALF_BLOCK = 12_000, 24
 _FEWEST_PAIRS = 100
@@ -126,12 +128,12 @@ def _joined(parts: Sequence[list[np.ndarray]]) -> HeldOut:
 def _hidden_pixels(whole: ObservedSlice, seed: int) -> ObservedSlice:
     """Hide copies of the gaps. Of speckle only a part, lest it be far denser than the real one."""
     rest, window = hide(Job(), whole, seed), Window(0, whole.shape[0], 0, whole.shape[1])
-    _, precision, domain = whole.read(window)
+    (_, precision, domain), values = whole.read(window), rest.values.read(window)
     seen, gaps = precision > 0, domain & (precision == 0)
     if np.count_nonzero(gaps & binary_dilation(seen)) <= _SPECKLE * np.count_nonzero(gaps):
-        return rest
+        return replace(whole, values=ArraySource(values))
     kept = np.random.default_rng(seed).random(window.shape) > _SPECKLE_SHARE
-    values = np.where(kept, whole.values.read(window), rest.values.read(window))
+    values = np.where(kept, whole.values.read(window), values)
     return replace(whole, values=ArraySource(values))
 
 
@@ -167,7 +169,8 @@ def fit_pixel_scale(
     squares, pairs = np.sum([block["steps"] for each in surveys for block in each], axis=0)
     if pairs < _FEWEST_PAIRS or not squares > 0:
         return None
-    pixels = min(np.clip(_SHARE * area, _PIXELS, _MOST_PIXELS), _MOST_COVERS * area * len(slices))
+    covers = (3 if area * len(slices) <= _TINY_PIXELS else 2) * len(slices)
+    pixels = min(np.clip(_SHARE * area, _PIXELS, _MOST_PIXELS), covers * area)
     count = max(1, round(pixels / min(area, _SIDE**2) / len(slices)))
     items = [
         (data, window)
