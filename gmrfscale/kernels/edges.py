@@ -33,6 +33,7 @@ def descent_sweep(
 ) -> None:
     """Lower the energy at each site, by reweighting its four differences."""
     sigma, threshold, leak = model
+    flatness = 1 / threshold**2
     for n in range(len(sites)):
         pixel = sites[n, 0]
         if sites[n, 3] > depth:
@@ -42,7 +43,7 @@ def descent_sweep(
         for step in (-width, -1, 1, width):
             difference = field[pixel + step] - value
             if not math.isnan(difference):
-                weight = 1 / (1 + (difference / threshold) ** 2) ** 2 + leak
+                weight = 1 / (1 + flatness * difference**2) ** 2 + leak
                 total += weight
                 pull += weight * difference
         field[pixel] = value + _OVERRELAXATION * pull / total

@@ -6,7 +6,8 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 import gmrfscale as gs
-from gmrfscale.inference.edges import mode
+from gmrfscale.inference.edges import mode, settling
+from gmrfscale.windows import Window
 
 
 def fields(shape, noise, seed=0, count=8):
@@ -58,6 +59,28 @@ def test_the_result_is_the_gaussian_posterior_given_its_own_weights(monkeypatch,
     np.testing.assert_allclose(x, covariance @ (precision * np.nan_to_num(y)), atol=2e-3)
     sd = result.posterior_variance.values[domain] ** 0.5
     np.testing.assert_allclose(sd, covariance.diagonal() ** 0.5, rtol=0.01, atol=1e-6)
+
+
+def test_creeping_edges_are_followed_within_blocks_and_the_energy_falls(monkeypatch):
+    monkeypatch.setattr(mode, "SOLVER_TILE", 24)
+    monkeypatch.setattr(mode, "_SWEEPS_A_ROUND", 4)
+    values, model, totals, passes = fields((40, 50), 0.2)[1], gs.GemanMcClure(0.08, 0.2), [], []
+    values[15:22] = np.nan
+    run = settling.Settling.store
+
+    def recorded(step, *arguments):
+        if not any(step is each for each in passes):
+            passes.append(step)
+            field = step.field.read(Window(0, 40, 0, 50))
+            prior = sum(energy(np.diff(field, axis=axis), 0.08, 0.2).sum() for axis in (0, 1))
+            totals.append(prior + np.nansum((field - values) ** 2) / (2 * 0.2**2))
+        run(step, *arguments)
+
+    monkeypatch.setattr(settling.Settling, "store", recorded)
+    rounds = gs.fill(values, model, noise=0.2, variance=False).attrs["iterations"]
+    assert np.diff(totals).max() < 1e-9 and totals[1] < totals[0] - 1
+    monkeypatch.setattr(settling, "_MOST_ROUNDS", 0)
+    assert gs.fill(values, model, noise=0.2, variance=False).attrs["iterations"] > 3 * rounds
 
 
 def energy(difference, sigma, threshold):

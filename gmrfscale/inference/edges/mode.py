@@ -2,7 +2,8 @@
 
 At the present field the energy lies under a quadratic with a weight for each difference, whose
 minimum is a Gaussian fill. That moves whole regions at once but an edge only slowly, so cheap local
-sweeps go between the fills. Neither ever raises the energy.
+sweeps go before the first fill, and between the others `Settling` follows whatever still moves.
+None of them ever raises the energy.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ import scipy.sparse as sp
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Constant, Source, StoredArray
 from gmrfscale.fitting.edges import settle
+from gmrfscale.inference.edges.settling import Settling
 from gmrfscale.inference.gaussian.posterior import condition
 from gmrfscale.inference.report import report
 from gmrfscale.inference.slices import Estimate, ResultArray
@@ -26,7 +28,7 @@ from gmrfscale.models.intrinsic import Intrinsic
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.solvers.system import Readings
 from gmrfscale.tiled.chains import Arrays, Chain, Colouring, Schedule
-from gmrfscale.windows import Window, block_windows
+from gmrfscale.windows import Tiling, Window, block_windows
 
 _NEIGHBOURS = ((0, 1), (1, 0), (0, -1), (-1, 0))
 # The energy has many minima, and a difference in rounding could lead to another. So the fills keep
@@ -35,6 +37,7 @@ SOLVER_TILE = 256
 TOLERANCE = 0.01
 MAX_ROUNDS = 60
 _SWEEPS_A_ROUND = 96
+_BLOCK_SHARES = 1.0, 0.9, 0.8
 _AXES = ((0, 1), (1, 0))
 
 
@@ -146,13 +149,27 @@ def find_mode(job: Job, data: ObservedSlice, settled: Settled, tile: int) -> Mod
         posterior = condition(scope, data, prior, SOLVER_TILE, variance=False)
         return scope.compute("field", posterior.mean, data.shape)
 
-    field = solved(job.scope("round-0"), data, Intrinsic(sigma=sigma))
+    def settled_down(scope: Job, before: Source, field: Source, turn: int) -> Source:
+        """The blocks change from pass to pass, so that no pixel is always on a border."""
+        for number, share in enumerate(_BLOCK_SHARES):
+            tiling = Tiling(data.shape, int(share * SOLVER_TILE))
+            after = scope.array(f"settled-{number}", tiling, float)
+            settling = Settling(data, model, before, field, _SWEEPS_A_ROUND, TOLERANCE / 3)
+            task = partial(settling.store, after, -((turn + number) % 2))
+            scope.map("settle", task, tiling.indices())
+            before, field = field, after
+        return field
+
+    start = solved(job.scope("round-0"), data, Intrinsic(sigma=sigma))
+    chain = EdgeSweeper(data, model, start).chain(job.scope("round-1"), tile)
+    chain.run_to(_SWEEPS_A_ROUND)
+    swept: Source = chain.arrays["field"]
+    field: Source = start
     for rounds in range(1, MAX_ROUNDS + 1):
         scope = job.scope(f"round-{rounds}")
-        chain = EdgeSweeper(data, model, field).chain(scope, tile)
-        chain.run_to(_SWEEPS_A_ROUND)
+        if rounds > 1:
+            swept = settled_down(scope, swept, field, rounds)
         job.discard(f"round-{rounds - 1}")
-        swept = chain.arrays["field"]
         field = solved(scope, given(swept), leak)
         move = partial(_longest_move, swept, field)
         change = scope.fold("move", move, block_windows(data.shape), max) / sigma
