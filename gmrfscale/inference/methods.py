@@ -44,7 +44,7 @@ from gmrfscale.tiled.layout import DEFAULT_TILE, Layout
 from gmrfscale.windows import BLOCK, Tiling
 
 # Only for the plan: how many solves an iteration or a design is likely to take.
-NEWTON_SOLVES, _REWEIGHTING_SOLVES, _DESIGN_SOLVES = 7, 20, 15
+NEWTON_SOLVES, _REWEIGHTING_SOLVES, _DESIGN_SOLVES = 6, 6, 15
 _CENSORED_SOLVES = 8
 _FIT_PASSES, _SEARCH_TASKS, _SEARCH_BYTES = 25, 400, 150 << 20
 

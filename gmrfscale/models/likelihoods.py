@@ -78,12 +78,12 @@ class CountLikelihood(ABC):
                     message.format(count=int(count), name=self.size_name, places=places)
                 )
 
-    def start(self, counts: np.ndarray, sizes: np.ndarray, level: float) -> np.ndarray:
-        """Return each count's own latent value, shrunk to `level` by one unit of information."""
-        extra = 1 / self.curvature(np.array(level))
-        return self.link.forward(
-            (counts + extra * self.link.inverse(np.array(level))) / (sizes + extra)
-        )
+    def start(
+        self, counts: np.ndarray, sizes: np.ndarray, level: np.ndarray | float, weight: float = 1.0
+    ) -> np.ndarray:
+        """Return each count's own latent value, shrunk to `level` by this much information."""
+        extra = weight / self.curvature(level := np.asarray(level))
+        return self.link.forward((counts + extra * self.link.inverse(level)) / (sizes + extra))
 
     def expand(
         self, counts: np.ndarray, sizes: np.ndarray, latent: np.ndarray

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from gmrfscale.engine.job import Job
 from gmrfscale.engine.sources import Reader, Source, StoredArray
@@ -24,25 +25,36 @@ from gmrfscale.windows import BLOCK, Index, Tiling, Window
 # Convergence is quadratic: a step this short leaves about its square, and the last solve follows.
 TOLERANCE = 0.01
 MAX_STEPS = 50
+# The start pools counts by a Gaussian of this sd in pixels, and trusts them up to this much.
+_POOLING, _MOST_WEIGHT = 3, 20.0
 
 
 @dataclass(frozen=True)
 class _Expansion:
     """The Gaussian pseudo-observations of counts at `point`, or with `noise` their sd.
 
-    With no point, each count is expanded about its own value, shrunk towards the mean `level`.
+    With no point, each count is expanded about its own value, shrunk towards that of the counts
+    around it by this `weight` of information, and that towards the mean `level`.
     """
 
     data: ObservedSlice
     point: Source | None
     level: float
+    weight: float
     noise: bool = False
 
     def latent(self, window: Window) -> np.ndarray:
         if self.point is not None:
             return self.point.read(window)
-        likelihood = counts_of(self.data).likelihood
-        return likelihood.start(*read_counts(self.data, window), self.level)
+        likelihood, radius = counts_of(self.data).likelihood, 3 * _POOLING
+        around = window.grow(radius, self.data.shape, self.data.wrap)
+        given, inner = np.array(read_counts(self.data, around)), (..., *window.within(around))
+        means = gaussian_filter(
+            np.nan_to_num(given), _POOLING, mode="constant", radius=radius, axes=(1, 2)
+        )
+        counts, sizes = 4 * np.pi * _POOLING**2 * means[inner]
+        local = likelihood.start(counts, sizes, self.level)
+        return likelihood.start(given[inner][0], given[inner][1], local, self.weight)
 
     def read(self, window: Window) -> np.ndarray:
         likelihood = counts_of(self.data).likelihood
@@ -131,7 +143,10 @@ class Laplace:
                 f"{fault}, so the mean of the latent field has no estimate. Use a Matern model "
                 "with a known mean, and no trend or covariates."
             )
-        expansion, tiling = _Expansion(data, self.start, level), Tiling(data.shape, BLOCK)
+        # Neighbours say little of a rough field, whose precision at short wavelengths is low.
+        wave = np.array([np.pi / 4])
+        weight = float(np.clip(working.spectrum(wave, wave)[0], 1, _MOST_WEIGHT))
+        expansion, tiling = _Expansion(data, self.start, level, weight), Tiling(data.shape, BLOCK)
         for step in range(1, MAX_STEPS + 1):
             scope = job.scope(f"newton-{step}")
             mean = condition(scope, expansion.gaussian, working, self.tile, variance=False).mean
