@@ -16,6 +16,7 @@ Reader = Callable[[Window], np.ndarray]
 
 _PANELS = 8
 _NARROWEST_PANEL = 64
+_NAN_CODE = 65535
 
 
 class Source(Protocol):
@@ -83,7 +84,8 @@ class StoredArray:
         """Return the name of a tile's record in the array's folder."""
         return f"{index[0]}.{index[1]}" + ("" if self.number is None else f".{self.number}")
 
-    def write(self, index: Index, block: np.ndarray) -> None:
+    def write(self, index: Index, block: np.ndarray, *, narrow: bool = False) -> None:
+        """Store a tile. With `narrow`, a local one of whole numbers and NaN takes 16 bits each."""
         if isinstance(self.store, FileStore) and self.store.remote:
             tile, by_rows = self.tiling.window(index), np.moveaxis(block, -2, 0)
             panels = [by_rows[..., panel.within(tile)[1]] for panel in self._panels(tile)]
@@ -91,7 +93,8 @@ class StoredArray:
                 self._key(index), [p.astype(self.dtype).tobytes() for p in panels]
             )
         else:
-            self.store.save(self._key(index), np.ascontiguousarray(block, self.dtype))
+            block = np.ascontiguousarray(block, self.dtype)
+            self.store.save(self._key(index), (narrow and _narrowed(block)) or block)
 
     def read(self, window: Window) -> np.ndarray:
         return read_wrapped(self._read_inside, window, self.tiling.shape[1])
@@ -105,10 +108,15 @@ class StoredArray:
             return result
         for covered, block in self._pieces(window):
             shared = covered.overlap(window)
-            result[(..., *shared.within(window))] = block[(..., *shared.within(covered))]
+            into, part = result[(..., *shared.within(window))], (..., *shared.within(covered))
+            if isinstance(block, list):
+                np.add(block[0][part], block[1], out=into, dtype=self.dtype)
+                np.copyto(into, np.nan, where=block[0][part] == _NAN_CODE)
+            else:
+                into[:] = block[part]
         return result
 
-    def _pieces(self, window: Window) -> Iterator[tuple[Window, np.ndarray]]:
+    def _pieces(self, window: Window) -> Iterator[tuple[Window, Any]]:
         if isinstance(self.store, FileStore) and self.store.remote:
             yield from self._download(self.store, window)
             return
@@ -142,6 +150,18 @@ class StoredArray:
             rows, cols = piece.shape
             flat = np.frombuffer(fetched[number], self.dtype, rows * depth * cols, offset)
             yield piece, np.moveaxis(flat.reshape(rows, *self.leading, cols), 0, -2)
+
+
+def _narrowed(block: np.ndarray) -> list[Any] | None:
+    """Return 16-bit codes and the number to add to them, if that gives back these floats."""
+    if block.dtype.kind != "f" or block.itemsize < 4 or not block.size:
+        return None
+    low, high = float(np.fmin.reduce(block, None)), float(np.fmax.reduce(block, None))
+    if not high - low < _NAN_CODE:
+        return None
+    codes = np.fmin(block - low, _NAN_CODE).astype(np.uint16)
+    same = (np.add(codes, low, dtype=block.dtype) == block) | np.isnan(block)
+    return [codes, low] if same.all() else None
 
 
 def lazy_array(read: Reader, tiling: Tiling, dtype: Any, leading: tuple[int, ...] = ()) -> Any:

@@ -97,5 +97,5 @@ def _write_block(
 ) -> np.ndarray:
     number, *_, row, col = block_id
     if (number, row, col) in wanted:
-        targets[number].write((origin[0] + row, origin[1] + col), block[0])
+        targets[number].write((origin[0] + row, origin[1] + col), block[0], narrow=True)
     return np.ones((1,) * block.ndim, bool)

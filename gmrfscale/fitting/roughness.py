@@ -5,6 +5,8 @@ filled map. Each is averaged by Gaussians of several widths, which fall back on 
 where little is observed. The wide ones work on cells, and no feature sees beyond `HALO` pixels.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
@@ -12,7 +14,7 @@ from gmrfscale.kernels.roughness import add_cells, add_steps, blur
 from gmrfscale.models.local_scale import FEATURES
 from gmrfscale.windows import Tiling, Window
 
-_CELL, _STRIP = 4, 32
+_CELL, _STRIP, _FINE_REACH = 4, 16, 6
 HALO = 104
 # The weight of the wider average, the least roughness, and the observed share at which the scale
 # is halfway back to 1.
@@ -52,16 +54,20 @@ def shrunk(sums: np.ndarray, wider: np.ndarray | float, weight: float = _FALLBAC
     return (sums[0] + weight * wider) / (sums[1] + weight)
 
 
+def _stretched(cells: np.ndarray, side: float, start: int, stop: int, axis: int) -> np.ndarray:
+    last = cells.shape[axis] - 1
+    places = ((np.arange(start, stop) + 0.5) / side - 0.5).clip(0, last)
+    first = places.astype(int)
+    before, after = (cells.take(at, axis) for at in (first, np.minimum(first + 1, last)))
+    after -= before
+    after *= (places - first).astype(cells.dtype).reshape(-1, *(1,) * (-1 - axis))
+    after += before
+    return after
+
+
 def enlarged(cells: np.ndarray, side: float, window: Window) -> np.ndarray:
     """Interpolate cells `side` pixels wide, which begin at pixel 0, bilinearly to a window."""
-    for axis, ends in ((-2, window[:2]), (-1, window[2:])):
-        last = cells.shape[axis] - 1
-        places = ((np.arange(*ends) + 0.5) / side - 0.5).clip(0, last)
-        first = places.astype(int)
-        share = (places - first).astype(cells.dtype).reshape(-1, *(1,) * (-1 - axis))
-        before, after = (cells.take(at, axis) for at in (first, np.minimum(first + 1, last)))
-        cells = before + share * (after - before)
-    return cells
+    return _stretched(_stretched(cells, side, *window[:2], -2), side, *window[2:], -1)
 
 
 def _coarse_planes(cells: np.ndarray) -> np.ndarray:
@@ -84,31 +90,42 @@ def pixel_features(mean: np.ndarray, seen: np.ndarray, unit: float, inner: Windo
 
     `seen` marks the observations, and `unit` is the usual squared difference of neighbours.
     """
+    return np.concatenate([each for _, each in feature_strips(mean, seen, unit, inner)], axis=1)
+
+
+def feature_strips(
+    mean: np.ndarray, seen: np.ndarray, unit: float, inner: Window
+) -> Iterator[tuple[Window, np.ndarray]]:
+    """Yield `pixel_features` in strips of rows, which stay in the processor's cache."""
     level = np.ascontiguousarray(mean - np.nan_to_num(np.fmax.reduce(mean, None)), float)
-    level /= unit**0.5
+    level *= unit**-0.5
     steps = np.zeros((4, *mean.shape), np.float32)
-    add_steps(np.where(seen, level, np.nan), 1.0, steps[:2])
     add_steps(level, 1.0, steps[2:])
+    if seen.all():
+        steps[:2] = steps[2:]
+    else:
+        add_steps(np.where(seen, level, np.nan), 1.0, steps[:2])
     cells = np.zeros((7, *Tiling(mean.shape, _CELL).counts))
     add_cells(steps, level, _CELL, cells)
-    coarse = _coarse_planes(cells / _CELL**2)
+    coarse = _stretched(_coarse_planes(cells / _CELL**2), _CELL, *inner[2:], -1)
+    near = inner.grow(_FINE_REACH, mean.shape, False)
+    steps = steps[(..., *near.slices)]
     observed, filled = smooth(steps[:2], 2), smooth(steps[2:], 1)
-    result = np.empty((len(FEATURES["pixels"]), *inner.shape), np.float32)
-    # Strips stay in the processor's cache.
     for top in range(inner.top, inner.bottom, _STRIP):
         strip = inner._replace(top=top, bottom=min(top + _STRIP, inner.bottom))
-        rough, regional, slope, share, wide_share, centre, spread, fade = enlarged(
-            coarse, _CELL, strip
-        )
-        fine = observed[(..., *strip.slices)], filled[(..., *strip.slices)]
+        planes = _stretched(coarse, _CELL, *strip[:2], -2)
+        rough, regional, slope, share, wide_share, centre, spread, fade = planes
+        fine = observed[(..., *strip.within(near))], filled[(..., *strip.within(near))]
         fine_rough, fine_slope = (np.log(shrunk(each, rough) + _FLOOR) for each in fine)
         rough = np.log(rough + _FLOOR)
-        contrast = np.nan_to_num((level[strip.slices] - centre) / spread).clip(-3, 3)
+        contrast = ((level[strip.slices] - centre).astype(np.float32) / spread).clip(-3, 3)
+        contrast[np.isnan(contrast)] = 0
         features = [1, fine_rough, rough, regional, fine_slope, fine[0][1], wide_share, contrast]
         features += [share * fine_rough, share * rough, share * slope]
+        result = np.empty((len(FEATURES["pixels"]), *strip.shape), np.float32)
         for plane, feature in zip(result, features, strict=True):
-            np.multiply(fade, feature, out=plane[strip.within(inner)])
-    return result
+            np.multiply(fade, feature, out=plane)
+        yield strip, result
 
 
 def change_feature(sums: np.ndarray, unit: float) -> np.ndarray:

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -42,25 +42,23 @@ class Pyramid:
         return levels
 
     def compress(self, values: np.ndarray) -> bytes:
-        """Deflate a tile. Floats go through TIFF's predictor 3, after which only runs repeat."""
-        tile = np.zeros((self.side, self.side), self.dtype.newbyteorder("<"))
+        dtype = self.dtype.newbyteorder("<")
+        if (values == values[0, 0]).all():
+            return _deflated_constant(self.side, dtype, values[0, 0].item())
+        tile = np.zeros((self.side, self.side), dtype)
         tile[: len(values), : values.shape[1]] = values
-        if self.dtype.kind != "f":
-            return zlib.compress(tile.data, 1)
-        planes = tile.view(np.uint8).reshape(*tile.shape, -1)[..., ::-1].transpose(0, 2, 1)
-        rows = planes.reshape(self.side, -1)
-        rows[:, 1:] -= rows[:, :-1]
-        deflate = zlib.compressobj(1, memLevel=9, strategy=zlib.Z_RLE)
-        return deflate.compress(rows.data) + deflate.flush()
+        return _deflated(tile)
 
     def halved(self, values: np.ndarray) -> np.ndarray:
         """Average each 2 x 2 pixels that are not missing. Of codes, take the first."""
         if self.dtype.kind != "f":
             return values[..., ::2, ::2]
-        known = ~np.isnan(values) & (values != self.fill)
-        parts = np.where(known, values / 4, 0), known * self.dtype.type(0.25)
-        total, weight = (_pair_sums(_pair_sums(p, -2), -1) for p in parts)
+        missing = np.isnan(values) | (values == self.fill)
         with np.errstate(invalid="ignore"):
+            if not missing.any():
+                return _means_of_four(values)
+            total = _means_of_four(np.where(missing, 0, values))
+            weight = _means_of_four((~missing).astype(self.dtype))
             return np.where(weight > 0, total / weight, self.dtype.type(self.fill))
 
     def tiles(self, values: Any, first: int, job: Job, name: str) -> Iterator[Tile]:
@@ -87,11 +85,27 @@ def _windows(tiling: Tiling | None) -> list[Window]:
     return [tiling.window(index) for index in tiling.indices()] if tiling else []
 
 
-def _pair_sums(values: np.ndarray, axis: int) -> np.ndarray:
-    values = values.swapaxes(axis, 0)
-    sums = values[::2].copy(order="K")
-    sums[: len(values) // 2] += values[1::2]
-    return sums.swapaxes(axis, 0)
+def _deflated(tile: np.ndarray) -> bytes:
+    """Floats go through TIFF's predictor 3, after which little but runs of one byte repeats."""
+    if tile.dtype.kind != "f":
+        return zlib.compress(tile.data, 1)
+    planes = tile.view(np.uint8).reshape(*tile.shape, -1)[..., ::-1].transpose(0, 2, 1)
+    rows = planes.reshape(len(tile), -1)
+    rows[:, 1:] -= rows[:, :-1]
+    deflate = zlib.compressobj(1, memLevel=9, strategy=zlib.Z_RLE)
+    return deflate.compress(rows.data) + deflate.flush()
+
+
+@lru_cache(maxsize=8)
+def _deflated_constant(side: int, dtype: np.dtype, value: float) -> bytes:
+    return _deflated(np.full((side, side), value, dtype))
+
+
+def _means_of_four(values: np.ndarray) -> np.ndarray:
+    if any(odd := [length % 2 for length in values.shape[1:]]):
+        values = np.pad(values, [(0, 0), (0, odd[0]), (0, odd[1])], "edge")
+    pairs = values[:, ::2] * 0.25 + values[:, 1::2] * 0.25
+    return pairs[..., ::2] + pairs[..., 1::2]
 
 
 def _part(halves: StoredArray, bands: np.ndarray) -> StoredArray:

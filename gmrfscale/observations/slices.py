@@ -104,10 +104,15 @@ class ObservedSlice:
         values, domain = self.values.read(window), self.domain.read(window)
         noise = self.noise.value if isinstance(self.noise, Constant) else self.noise.read(window)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            values = np.log(values, dtype=float) if self.log else values.astype(float, copy=False)
+            values = np.log(values, dtype=float) if self.log else values.astype(float)
             precision = 1 / np.square(noise, dtype=float)
-        seen = np.isfinite(values) & domain & (precision > 0)
-        return Pixels(np.where(seen, values, np.nan), np.where(seen, precision, 0.0), domain)
+        unseen, weights = ~(np.isfinite(values) & domain), np.empty(values.shape)
+        if not np.all(precision > 0):
+            unseen |= ~(precision > 0)
+        weights[:] = precision
+        np.copyto(weights, 0.0, where=unseen)
+        np.copyto(values, np.nan, where=unseen)
+        return Pixels(values, weights, domain)
 
     def anchored(
         self, operator: ObservationOperator, window: Window

@@ -16,8 +16,10 @@ from gmrfscale.solvers.skeleton import (
     add_loads,
     cluster_name,
     inverse_factor,
+    packed,
     spans,
     touched,
+    unpacked,
 )
 
 
@@ -64,6 +66,14 @@ class Front:
         children = {child: list(each.scale) for child, each in elements.items()}
         return cls(sizes, interface, children, whitener, coupling), element
 
+    def record(self) -> dict[str, Any]:
+        return vars(self) | {"whitener": packed(self.whitener)}
+
+    @classmethod
+    def of(cls, record: dict[str, Any]) -> "Front":
+        whitener = unpacked(record["whitener"], record["coupling"].shape[1])
+        return cls(**record | {"whitener": whitener})
+
     def forward(self, loads: Vectors) -> tuple[np.ndarray, Vectors]:
         """Return L^-1 times the inner loads, and the loads passed on to the interface."""
         whole = np.concatenate([loads[name] for name in self.sizes], axis=1)
@@ -82,7 +92,7 @@ class Front:
 
     def covariances(self, interface: np.ndarray) -> Vectors:
         """Return the covariance of each child's clusters, given that of the interface."""
-        response, root = self.coupling.copy(), np.array(self.whitener)
+        response, root = self.coupling.copy(), self.whitener
         dense.multiply(response, root, True)
         cross = interface @ response
         own = root @ root.T + response.T @ cross
@@ -148,11 +158,11 @@ class Group:
         return cls(stages), next(iter(elements.values()), None)
 
     def record(self) -> list[Any]:
-        return [{name: vars(front) for name, front in stage.items()} for stage in self.stages]
+        return [{name: front.record() for name, front in stage.items()} for stage in self.stages]
 
     @classmethod
     def of(cls, record: list[Any]) -> "Group":
-        return cls([{name: Front(**front) for name, front in stage.items()} for stage in record])
+        return cls([{name: Front.of(front) for name, front in stage.items()} for stage in record])
 
     @property
     def interface(self) -> dict[str, int]:

@@ -21,7 +21,7 @@ from gmrfscale.solvers.skeleton import Covariance, Element, Vectors, cluster_nam
 from gmrfscale.solvers.system import WindowSystem
 from gmrfscale.windows import Index
 
-_REMEMBERED = 16
+_REMEMBERED, _SAMPLED = 16, 7
 # Measured: in single precision a pixel's sd is off by at most a millionth of itself for each time
 # that it exceeds its sd given all the other pixels.
 _SINGLE_CONTRAST = 50
@@ -42,7 +42,7 @@ class Repeats:
         self, label: tuple[object, ...], matrix: sp.csr_array, make: Callable[[], Factor]
     ) -> Factor | None:
         """Return ``make()`` for this label and matrix, or None if they are new."""
-        key = (*label, matrix.nnz, zlib.crc32(matrix.data))
+        key = (*label, matrix.nnz, zlib.crc32(matrix.data[::_SAMPLED].copy()))
         with self._lock:
             kept, seen = self._kept, key in self._seen
             self._seen[key] = None

@@ -14,6 +14,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from gmrfscale.kernels import dense
 from gmrfscale.kernels.random import stream
@@ -58,15 +59,16 @@ def inverse_factor(matrix: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _packed(matrix: np.ndarray) -> np.ndarray:
+def packed(matrix: np.ndarray) -> np.ndarray:
     """Return the upper triangle, row by row."""
-    return matrix[~np.tri(len(matrix), k=-1, dtype=bool)]
+    pack = get_lapack_funcs("trttp", [matrix])
+    return pack(matrix.T, uplo="L")[0] if matrix.size else matrix.ravel()
 
 
-def _unpacked(triangle: np.ndarray, size: int) -> np.ndarray:
-    result, upper = np.empty((size, size), triangle.dtype), ~np.tri(size, k=-1, dtype=bool)
-    result[upper] = result.T[upper] = triangle
-    return result
+def unpacked(triangle: np.ndarray, size: int) -> np.ndarray:
+    """Return a `packed` triangle as a matrix, with zeros below it."""
+    unpack = get_lapack_funcs("tpttr", [triangle])
+    return unpack(size, triangle, uplo="L")[0].T if size else np.empty((0, 0))
 
 
 def _rounded(values: np.ndarray, dtype: type) -> np.ndarray:
@@ -114,9 +116,7 @@ class Edge:
     def between(cls, one: Vectors, other: Vectors, settings: Compression) -> "Edge":
         """Compress an edge from what `Element.view` gives on its two sides."""
         scale = one["scale"]
-        whitener = inverse_factor(
-            _unpacked(one["own"] + other["own"], scale.size), one["reference"]
-        )
+        whitener = inverse_factor(unpacked(one["own"] + other["own"], scale.size), one["reference"])
         reserve, basis = one["probes"] + other["probes"], np.eye(scale.size)
         for probes in (reserve[::2] + reserve[1::2], reserve):
             dense.multiply(probes, whitener, False)
@@ -129,14 +129,25 @@ class Edge:
         whitener /= scale[:, None]
         dense.square(whitener)
         dense.add_square(whitener, np.ascontiguousarray((basis / scale).T), -1.0)
-        return cls(basis, _packed(whitener), scale)
+        return cls(basis, packed(whitener), scale)
 
     def rounded(self, dtype: type) -> "Edge":
         return replace(self, remainder=_rounded(self.remainder, dtype))
 
+    def covariance(self) -> np.ndarray:
+        """Return `remainder` as a whole matrix."""
+        upper = unpacked(self.remainder, self.scale.size)
+        whole = upper + upper.T
+        np.fill_diagonal(whole, upper.diagonal())
+        return whole
+
     def response(self, load: np.ndarray) -> np.ndarray:
         """Return the remainder's solution for the edge's whole load."""
-        return load * self.scale @ _unpacked(self.remainder, self.scale.size) * self.scale
+        upper, load = (
+            unpacked(self.remainder, self.scale.size).astype(float, copy=False),
+            load * self.scale,
+        )
+        return (load @ upper + load @ upper.T - load * upper.diagonal()) * self.scale
 
 
 @dataclass
@@ -171,7 +182,7 @@ class Element:
                 coupling = self.blocks[cluster][other].T if above is None else above
                 key = stream(0, cluster, other, *side)
                 dense.sketch(np.array(coupling, order="C"), np.array(scale), key, probes)
-        own, scale = _packed(self.blocks[cluster].pop(cluster)), self.scale[cluster]
+        own, scale = packed(self.blocks[cluster].pop(cluster)), self.scale[cluster]
         return {"own": own, "probes": probes, "reference": self.reference[cluster], "scale": scale}
 
     def project(self, cluster: str, edge: Edge) -> None:
@@ -231,7 +242,7 @@ class Covariance:
         for name, span in whole.items():
             if name in bases:
                 np.matmul(bases[name].T, half[short[name]], out=result[span])
-                result[span, span] += _unpacked(self.edges[name].remainder, len(scales[name]))
+                result[span, span] += self.edges[name].covariance()
             else:
                 result[span] = half[short[name]]
         return result

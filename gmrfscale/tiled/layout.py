@@ -18,8 +18,8 @@ _MOST_LEAVES_A_SIDE = 4
 _PROBES_A_PIXEL_OF_REACH = 56
 # Smaller rasters have too little to gain from a rougher factorisation.
 _LARGE_PIXELS = 1 << 20
-# Measured: the mean's error bound is some 15 times the tolerance times the contrast.
-_TOLERANCE_TIMES_CONTRAST = 1e-5
+# The mean's error bound was measured at about the tolerance times this power of the contrast.
+_AIMED_ERROR, _POWER = 1e-4, 1.4
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Layout:
         exact = Compression(_PROBES_A_PIXEL_OF_REACH * self.reach)
         if self.contrast is None or math.prod(self.shape) < _LARGE_PIXELS:
             return exact
-        tolerance = max(_TOLERANCE_TIMES_CONTRAST / max(self.contrast, 10), exact.tolerance)
+        tolerance = max(_AIMED_ERROR / max(self.contrast, 20) ** _POWER, exact.tolerance)
         probes = round(exact.probes * math.log(tolerance) / math.log(exact.tolerance))
         return replace(exact, probes=probes, tolerance=tolerance, dtype=np.float32)
 

@@ -12,7 +12,7 @@ from gmrfscale.fitting.roughness import (
     HALO,
     change_feature,
     enlarged,
-    pixel_features,
+    feature_strips,
     squared_steps,
     step_totals,
 )
@@ -24,7 +24,7 @@ from gmrfscale.models.local_scale import LocalScale
 from gmrfscale.observations.slices import ObservedSlice
 from gmrfscale.windows import Window
 
-_BLOCK = 768
+_BLOCK = 1024
 _CHANGE_HALO = 4
 
 
@@ -81,14 +81,18 @@ def window_scale(
     change: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the scale of a window inside a filled map, whose observations have this precision."""
-    features = pixel_features(mean, precision > 0, unit, inner)
-    scale = law.scale(features if change is None else np.concatenate([features, change]))
-    precision = precision[inner.slices]
-    if (noisy := np.isfinite(precision) & (precision > 0)).any():
-        # Much of the error of a denoised pixel is noise, at least half, and that has no scale.
-        share = 0.5 / (1 + unit * precision[noisy])
-        scale[noisy] = np.sqrt(1 + share * np.expm1(features[2][noisy]))
-    return np.where(np.isnan(mean[inner.slices]), np.nan, scale)
+    result = np.empty(inner.shape, np.float32)
+    for strip, features in feature_strips(mean, precision > 0, unit, inner):
+        if change is not None:
+            features = np.concatenate([features, change[(..., *strip.within(inner))]])
+        scale, weight = law.scale(features), precision[strip.slices]
+        if (noisy := np.isfinite(weight) & (weight > 0)).any():
+            # Much of the error of a denoised pixel is noise, at least half, and that has no scale.
+            share = 0.5 / (1 + unit * weight[noisy])
+            scale[noisy] = np.sqrt(1 + share * np.expm1(features[2][noisy]))
+        scale[np.isnan(mean[strip.slices])] = np.nan
+        result[strip.within(inner)] = scale
+    return result
 
 
 def _of_pixels(
