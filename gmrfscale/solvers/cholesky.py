@@ -43,20 +43,32 @@ def check_pivots(pivots: np.ndarray, diagonal: np.ndarray) -> None:
         raise SingularError
 
 
+def _as_strips(x: np.ndarray) -> np.ndarray:
+    """Transpose many vectors into whole strips. One more line spreads them over the cache."""
+    stride = _whole(len(x), STRIP) + ROWS
+    strips = aligned(x.shape[1] * stride).reshape(x.shape[1], stride)
+    strips[:, : len(x)], strips[:, len(x) :] = x.T, 0.0
+    return strips
+
+
+def _substitute_strips(
+    tree: Tree, panels: np.ndarray, panel_at: np.ndarray, strips: np.ndarray, back: bool
+) -> None:
+    kernel = substitution.back if back else substitution.forward
+    for first in range(0, strips.shape[1] - ROWS, STRIP):
+        kernel(tree, panels, panel_at, strips.ravel()[first:], strips.shape[1])
+
+
 def substitute(
     tree: Tree, panels: np.ndarray, panel_at: np.ndarray, x: np.ndarray, *, back: bool
 ) -> None:
     """Replace each row v of `x`, in the order of elimination, with L^-1 v or else L'^-1 v."""
-    for first in range(0, len(x), STRIP):
-        part = x[first : first + STRIP]
-        if len(part) < _FEWEST_FOR_A_STRIP:
-            kernel = frontal.substitute_back if back else frontal.substitute_forward
-            kernel(tree, panels, panel_at, part, aligned(tree.order.size + 2 * ROWS))
-            continue
-        strips = aligned(x.shape[1] * STRIP).reshape(-1, STRIP)
-        strips[:, : len(part)], strips[:, len(part) :] = part.T, 0.0
-        (substitution.forward, substitution.back)[back](tree, panels, panel_at, strips)
-        part[:] = strips[:, : len(part)].T
+    if len(x) < _FEWEST_FOR_A_STRIP:
+        kernel = frontal.substitute_back if back else frontal.substitute_forward
+        kernel(tree, panels, panel_at, x, aligned(tree.order.size + 2 * ROWS))
+    else:
+        _substitute_strips(tree, panels, panel_at, strips := _as_strips(x), back)
+        x[:] = strips[:, : len(x)].T
 
 
 class Dissection:
@@ -103,6 +115,14 @@ class Dissection:
         log_determinant = 2 * float(np.log(pivots).sum())
         factor = Factor(self, panels, panel_at, swept, left, diagonal, log_determinant)
         return factor if along is rhs else factor.with_rhs(rhs)
+
+    def solve(
+        self, matrix: sp.csr_array, rhs: np.ndarray, interface: np.ndarray | float = 0.0
+    ) -> tuple["Factor", np.ndarray]:
+        """Return the factor, and the solutions given their values on the interface."""
+        if len(rhs) < _FEWEST_FOR_A_STRIP:
+            return (factor := self.factorise(matrix, rhs)), factor.solution(interface)
+        return (factor := self.factorise(matrix, rhs[:0])), factor.solve(rhs, interface)
 
     def condense(self, matrix: sp.csr_array, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return what eliminating the interior adds to the interface's matrix and right-hand sides.
@@ -194,6 +214,19 @@ class Factor:
         if swept.any():
             substitute(self.dissection.tree, self.panels, self.panel_at, swept, back=False)
         return replace(self, swept=swept)
+
+    def solve(self, rhs: np.ndarray, interface: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return ``with_rhs(rhs).solution(interface)``, with less copying if there are many."""
+        plan, factor = self.dissection, (self.dissection.tree, self.panels, self.panel_at)
+        if len(rhs) < _FEWEST_FOR_A_STRIP:
+            return self.with_rhs(rhs).solution(interface)
+        strips = _as_strips(plan.arrange(rhs))
+        _substitute_strips(*factor, strips, False)
+        strips[plan.eliminated :, : len(rhs)] = np.transpose(interface)
+        _substitute_strips(*factor, strips, True)
+        result = np.zeros((plan.size, len(rhs)))
+        result[plan.tree.order] = strips[:, : len(rhs)]
+        return result.T
 
     def solution(self, interface: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the solutions, one a row, given their values on the interface."""

@@ -84,7 +84,7 @@ class Leaf:
     def __init__(
         self, system: WindowSystem, core: tuple[slice, slice], index: Index, width: int
     ) -> None:
-        self._system, self._core, matrix = system, core, system.matrix
+        self.system, self._core, matrix = system, core, system.matrix
         self._rows, self._cols = np.divmod(
             system.pixels.astype(np.int32), np.int32(system.shape[1])
         )
@@ -108,28 +108,27 @@ class Leaf:
         return {name: on_interface[..., span] for name, span in spans(self.sizes).items()}
 
     def _dissection(self, interface: np.ndarray) -> Dissection:
-        return Dissection(self._system.matrix, self._rows, self._cols, self._interior, interface)
+        return Dissection(self.system.matrix, self._rows, self._cols, self._interior, interface)
 
     def _shared_factor(self) -> Factor | None:
         """Return the factor, with the interface, if this leaf is like many others."""
-        system, (rows, cols) = self._system, self._core
+        system, (rows, cols) = self.system, self._core
         inland = (
             rows.start == cols.start == system.shape[0] - rows.stop == system.shape[1] - cols.stop
         )
         if not (inland and rows.start and system.pixels.size == system.shape[0] * system.shape[1]):
             return None
-        factor = _repeats.get(
+        return _repeats.get(
             (system.shape, rows.start),
             system.matrix,
             lambda: self._dissection(self._interface).factorise(
                 system.matrix, system.rhs[:0], update=True
             ),
         )
-        return factor and factor.with_rhs(system.rhs)
 
     @cached_property
     def _diagonal(self) -> np.ndarray:
-        return self._system.matrix[self._interface, self._interface]
+        return self.system.matrix[self._interface, self._interface]
 
     def _scales(self) -> Vectors:
         if not np.all(self._diagonal > 0):
@@ -137,15 +136,16 @@ class Leaf:
         return self._split(self._diagonal**-0.5)
 
     def _own_load(self) -> np.ndarray:
-        return self._system.rhs[:, self._interface] * self._own[self._interface]
+        return self.system.rhs[:, self._interface] * self._own[self._interface]
 
     def condense(self) -> tuple[Element, Vectors]:
         """Eliminate the interior; return the interface's element and its loads."""
-        matrix = self._system.matrix
+        matrix = self.system.matrix
         if factor := self._shared_factor():
-            update, load = factor.update.copy(), factor.swept[:, self._interior.size :]
+            update = factor.update.copy()
+            load = factor.with_rhs(self.system.rhs).swept[:, self._interior.size :]
         else:
-            update, load = self._dissection(self._interface).condense(matrix, self._system.rhs)
+            update, load = self._dissection(self._interface).condense(matrix, self.system.rhs)
         place = np.full(matrix.shape[0], -1)
         place[self._interface] = np.arange(self._interface.size)
         rows = np.repeat(np.arange(self._interface.size), np.diff(self._share.indptr))
@@ -154,6 +154,29 @@ class Leaf:
         update[rows[upper], cols[upper]] += self._share.data[upper]
         element = Element.cut(update, self._split(self._diagonal), self._scales())
         return element, self._split(load + self._own_load())
+
+    def _given(self, values: np.ndarray | None, whole: bool) -> tuple[Factor, np.ndarray]:
+        """Return a factor, with the interface if `whole`, and the step given its values."""
+        matrix, rhs = self.system.matrix, self.system.rhs
+        given = 0.0 if values is None else values
+        if factor := self._shared_factor():
+            return factor, factor.solve(rhs, given)
+        if whole:
+            return self._dissection(self._interface).solve(matrix, rhs, given)
+        # Without the interface in the fronts, the factorisation takes a quarter of the work.
+        if values is not None:
+            near, rhs = np.unique(self._share.indices), rhs.copy()
+            rhs[:, near] -= values @ self._share[:, near]
+        factor, step = self._dissection(self._interface[:0]).solve(matrix, rhs)
+        step[:, self._interface] = given
+        return factor, step
+
+    def _residual(self, step: np.ndarray) -> np.ndarray:
+        return self._own_load() - (self._share @ step.T).T
+
+    def loads(self) -> Vectors:
+        """Return the loads that `condense` gives, without the element."""
+        return self._split(self._residual(self._given(None, False)[1]))
 
     def _variance(self, factor: Factor, covariance: Covariance) -> np.ndarray:
         scales = self._scales() if self.sizes else {}
@@ -167,34 +190,27 @@ class Leaf:
             interface = covariance.expand(scales, np.float64)
         return factor.variance(interface)
 
-    def solve(
-        self, interface: Vectors | None, covariance: Covariance | None = None
-    ) -> LeafSolution:
-        """Solve the interior given the interface's values (None for zero) and its covariance."""
-        system, matrix = self._system, self._system.matrix
-        values = np.zeros((len(system.rhs), self._interface.size))
-        if interface is not None and self.sizes:
-            values = np.concatenate([interface[name] for name in self.sizes], axis=1)
-        if (factor := self._shared_factor()) or covariance:
-            factor = factor or self._dissection(self._interface).factorise(matrix, system.rhs)
-            step = factor.solution(values)
-        else:
-            # Without the interface in the fronts, the factorisation takes a quarter of the work.
-            factor = self._dissection(self._interface[:0]).factorise(
-                matrix, system.rhs - values @ self._share
-            )
-            step = factor.solution()
-            step[:, self._interface] = values
-        residual = self._own_load() - (self._share @ step.T).T
+    def solve(self, interface: Vectors, covariance: Covariance | None = None) -> LeafSolution:
+        """Solve the interior given the interface's values, and for variances its covariance."""
+        system = self.system
+        values = np.concatenate(
+            [system.rhs[:, :0], *map(interface.__getitem__, self.sizes)], axis=1
+        )
+        factor, step = self._given(values, covariance is not None)
+        residual = self._residual(step)
         # The interface's residual corrects the sum to second order in any error of the interface's
         # values.
-        misfit = system.misfit - (system.rhs * self._own) @ step.T - values @ residual.T
+        step[:, np.flatnonzero(~self._own)] = 0.0
+        misfit = system.misfit - system.rhs @ step.T - values @ residual.T
+        own = np.flatnonzero(self._own)
+        if system.start.any():
+            step += system.start
         unknown = np.zeros(system.shape, bool)
         unknown.ravel()[system.pixels] = True
         return LeafSolution(
             unknown[self._core],
-            np.compress(self._own, system.start + step, axis=1),
-            self._variance(factor, covariance)[self._own] if covariance else np.empty(0),
+            np.ascontiguousarray(step.T[own].T),
+            self._variance(factor, covariance)[own] if covariance else np.empty(0),
             self._split(residual),
             misfit,
         )

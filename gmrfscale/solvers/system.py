@@ -51,6 +51,16 @@ class WindowSystem:
     start: np.ndarray
     misfit: np.ndarray
 
+    @property
+    def sides(self) -> dict[str, np.ndarray]:
+        """What depends on the right-hand sides, as a record."""
+        start = self.start if self.start.any() else self.start[:, :1]
+        return {"rhs": self.rhs, "start": start, "misfit": self.misfit}
+
+    def with_sides(self, sides: dict[str, np.ndarray]) -> "WindowSystem":
+        start = np.broadcast_to(sides["start"], sides["rhs"].shape)
+        return replace(self, rhs=sides["rhs"], start=start, misfit=sides["misfit"])
+
 
 @dataclass(frozen=True)
 class _Alike:

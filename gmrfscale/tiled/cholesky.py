@@ -60,7 +60,7 @@ class MultilevelCholesky:
     def solve(self, name: str, equations: Equations, *, variance: bool = False) -> Solution:
         """Solve for all right-hand sides of `equations`; `name` must be new to this solver."""
         levels, job = self._levels, self._job.scope(name)
-        rounds = [f"{name}-1"]
+        rounds, loaded = [f"{name}-1"], self._joined is not None
         if self._joined is None:
             self._joined = self._factorise(equations, rounds[0])
         else:
@@ -73,7 +73,7 @@ class MultilevelCholesky:
             wanted = variance and len(rounds) == 1
             following = f"{name}-{len(rounds) + 1}"
             self._descend(job, rounds[-1], wanted)
-            finish = partial(levels.finish, equations, list(rounds), following, wanted)
+            finish = partial(levels.finish, equations, list(rounds), following, wanted, loaded)
             misfit = np.asarray(job.fold(f"tiles-{len(rounds)}", finish, work, add))
             before, error = error, equations.error(self._climb(job, following), misfit)
             if error <= TOLERANCE or error > before / 2 or len(rounds) == MAX_ROUNDS:
@@ -81,7 +81,7 @@ class MultilevelCholesky:
             rounds.append(following)
         for solve in [*rounds, following]:
             kept = solve in (rounds[0], rounds[-1])
-            for part in ("/loads", "/swept", "/interfaces") if kept else ("",):
+            for part in ("/loads", "/sides", "/swept", "/interfaces") if kept else ("",):
                 levels.discard(solve + part)
         depth = max(1, len(self._families))
         return Solution(levels, rounds[0], rounds[-1], misfit, depth, len(rounds), error)

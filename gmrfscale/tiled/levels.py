@@ -38,6 +38,10 @@ class Equations(Protocol):
     def system(self, leaf: Window) -> tuple[WindowSystem, Window] | None:
         """Return the system and its window, which surrounds the leaf; None if there is no work."""
 
+    @property
+    def plain(self) -> "Equations":
+        """These equations, or if their right-hand sides are costly, others with their matrix."""
+
     def error(self, bounds: np.ndarray, misfit: np.ndarray) -> float:
         """Combine bounds on the right-hand sides' errors into one, in posterior sds."""
 
@@ -82,11 +86,15 @@ class Levels:
         stages, neighbours = self._load("fronts", level, _name(index))
         return Group.of(stages), self._edges(level, index, neighbours), list(map(tuple, neighbours))
 
-    def _leaves(self, equations: Equations, tile: Index) -> Iterator[tuple[Index, Leaf]]:
+    def _leaves(
+        self, equations: Equations, tile: Index, sides: dict[str, Vectors] | None = None
+    ) -> Iterator[tuple[Index, Leaf]]:
+        """Yield the leaves that have work, with these right-hand `sides` if they were saved."""
         for index in self.leaves.covering(self.tiles.window(tile)):
-            core = self.leaves.window(index)
-            if (built := equations.system(core)) is not None:
-                yield index, Leaf(built[0], core.within(built[1]), index, self.leaves.counts[1])
+            core, saved = self.leaves.window(index), (sides or {}).get(_name(index))
+            if (built := (equations.plain if saved else equations).system(core)) is not None:
+                system = built[0].with_sides(saved) if saved else built[0]
+                yield index, Leaf(system, core.within(built[1]), index, self.leaves.counts[1])
 
     def _pack(
         self,
@@ -159,11 +167,15 @@ class Levels:
         return neighbours
 
     def load(self, equations: Equations, solve: str, tile: Index) -> None:
-        """Save a tile's loads for a further solve with the same matrix."""
+        """Save a tile's loads for a further solve with the same matrix, and costly sides too."""
         loads: Vectors = {}
-        for _, leaf in self._leaves(equations, tile):
+        sides = {}
+        for index, leaf in self._leaves(equations, tile):
             if leaf.sizes:
-                add_loads(loads, leaf.solve(None).residual)
+                add_loads(loads, leaf.loads())
+            if equations.plain is not equations:
+                sides[_name(index)] = leaf.system.sides
+        self._save(f"{solve}/sides", 0, _name(tile), sides)
         self._save(f"{solve}/loads", 0, _name(tile), [loads, {}])
 
     def compress(self, level: int, pair: tuple[Index, Index]) -> None:
@@ -248,12 +260,13 @@ class Levels:
         rounds: list[str],
         following: str,
         variance: bool,
+        loaded: bool,
         work: tuple[Index, bool],
     ) -> np.ndarray | float:
         """Solve a tile's leaves given their interfaces, which are the sum of all the rounds so far.
 
         Saves the solution, and the interfaces' residual as the next round's load. Returns the
-        misfit.
+        misfit. `loaded` says that the solve began with `load`.
         """
         (tile, joined), dtype = work, self.compression.dtype
         parent = (tile[0] // 2, tile[1] // 2) if len(self.tiles) > 1 else None
@@ -267,7 +280,8 @@ class Levels:
         residual: Vectors = {}
         solved = []
         misfit: np.ndarray | float = 0.0
-        for index, leaf in self._leaves(equations, tile):
+        sides = self._load(f"{rounds[0]}/sides", 0, _name(tile)) if joined and loaded else None
+        for index, leaf in self._leaves(equations, tile, sides):
             found = leaf.solve(values, given.covariance(index, dtype) if variance else None)
             add_loads(residual, found.residual)
             misfit = misfit + found.misfit

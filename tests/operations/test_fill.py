@@ -8,6 +8,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import gmrfscale as gs
+from gmrfscale.solvers.cholesky import Factor
 from gmrfscale.solvers.skeleton import Compression
 from gmrfscale.tiled import cholesky as solver
 from gmrfscale.tiled import layout
@@ -63,6 +64,44 @@ def test_tiles_give_the_answer_of_one_solve(model, gaps, noise, short_edges):
     assert result.attrs["levels"] >= 3
     assert result.attrs["converged"] and result.attrs["remaining_error"] < 1e-3
     assert_same_posterior(result, *one_solve(values, MODELS[model], noise, domain))
+
+
+@pytest.mark.parametrize(
+    ("model", "unit", "single"),
+    [
+        (gs.Matern(30), 1.0, True),
+        (gs.TwoScale(1.5, 900, 1e-25, ratio=6, angle=170), 1e-25, True),
+        (gs.Matern(1.5, 1e25), 1e25, True),
+        (gs.Matern(60, order=3), 1.0, False),
+    ],
+)
+def test_the_rougher_factorisation_of_large_rasters_keeps_the_accuracy(
+    model, unit, single, monkeypatch
+):
+    values = unit * smooth_field((150, 170), length=20)
+    values[np.hypot(*np.ogrid[-70:80, -60:110]) < 72] = np.nan
+    exact = gs.fill(values, model, tile=170)
+    monkeypatch.setattr(layout, "_LARGE_PIXELS", 0)
+    monkeypatch.setattr(layout, "_LEAF_TIMES_REACH", 32 * model.reach)
+    precisions, variance = set(), Factor.variance
+
+    def watched(factor, interface):
+        precisions.add(interface.dtype.name)
+        return variance(factor, interface)
+
+    monkeypatch.setattr(Factor, "variance", watched)
+    result = gs.fill(values, model, tile=128)
+    assert ("float64" not in precisions) == single
+    assert result.attrs["rounds"] == 1
+    assert_same_posterior(result, exact.posterior_mean.values, exact.posterior_variance.values)
+
+
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_the_leaves_of_a_tile_are_merged_in_stages(count, monkeypatch, short_edges):
+    monkeypatch.setattr(layout, "_LEAF_TIMES_REACH", 16)
+    values, domain = case("coast")
+    result = gs.fill(values, MODELS["matern"], domain=domain, tile=8 * count)
+    assert_same_posterior(result, *one_solve(values, MODELS["matern"], 0, domain))
 
 
 @pytest.mark.parametrize("model", ["matern", "plate"])

@@ -21,7 +21,7 @@ from gmrfscale.windows import Window, split
 
 MAX_DRAWS = 1_000_000
 # Each batch factorises the leaves twice, but takes scratch space for all its draws.
-_FEWEST_IN_A_BATCH, _LARGE_PIXELS = 16, 1 << 25
+_FEWEST_IN_A_BATCH, _DOUBLED_UP_TO = 16, (1 << 25, 1 << 23)
 _BATCH_VALUES = 1 << 22
 
 
@@ -122,7 +122,7 @@ class Drawing:
     def batch(self) -> int:
         """How many draws are solved for together."""
         pixels = np.prod([length + 8 for length in self.prior.grid.shape])
-        fewest = _FEWEST_IN_A_BATCH * (1 if pixels > _LARGE_PIXELS else 2)
+        fewest = _FEWEST_IN_A_BATCH << sum(int(pixels <= most) for most in _DOUBLED_UP_TO)
         return min(self.size, max(fewest, int(_BATCH_VALUES // pixels)))
 
     def batches(

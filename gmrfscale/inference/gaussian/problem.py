@@ -109,6 +109,10 @@ class Problem:
         return len(self.data.constraints.values) if self.data.constraints else 0
 
     @property
+    def plain(self) -> "Problem":
+        return self
+
+    @property
     def contrast(self) -> float:
         """The span of the data in sds of a pixel given all the others, or infinity if unknown."""
         data, waves = self.data, np.linspace(0, np.pi, 9)
@@ -203,6 +207,10 @@ class Perturbed(Problem):
 
     key: tuple[int, int]
     draws: range
+
+    @property
+    def plain(self) -> Problem:
+        return Problem(self.data, self.model, self.mean)
 
     def _white(self, window: Window, draw: int, purpose: int | str, pad: int = 0) -> np.ndarray:
         rows = np.arange(window.top - pad, window.bottom + pad)
