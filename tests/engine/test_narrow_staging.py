@@ -14,7 +14,7 @@ from gmrfscale.windows import Window
         ([-40000, 7, 25534], True),
         ([0, 65535, np.nan], False),
         ([0, 0.5, 1], False),
-        ([1e-30, 1, 2], False),
+        ([1e-30, 1, 2e-30], False),
         ([0, np.inf, 1], False),
         ([np.nan] * 3, False),
     ],

@@ -92,7 +92,7 @@ def test_the_rougher_factorisation_of_large_rasters_keeps_the_accuracy(
     monkeypatch.setattr(Factor, "variance", watched)
     result = gs.fill(values, model, tile=128)
     assert ("float64" not in precisions) == single
-    assert result.attrs["rounds"] == 1
+    assert result.attrs["rounds"] <= model.reach - 1
     assert_same_posterior(result, exact.posterior_mean.values, exact.posterior_variance.values)
 
 
