@@ -9,10 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from gmrfscale.kernels.jit import kernel
+from gmrfscale.kernels.jit import loop_kernel
 
 # The weight of a pair beside the pixel's own 1. This one makes every level a linear B-spline.
 _PLAIN_WEIGHT = np.float32(0.5)
+_MOST_SQUARE = np.float32(100)
+# Loops run over this many pixels of the flattened image: the rows of a small window are too short
+# to fill vector registers.
+_RUN = 1024
 
 
 def level_reach(level: int) -> int:
@@ -20,54 +24,47 @@ def level_reach(level: int) -> int:
     return (1 << level) - 1
 
 
-@kernel
-def _average(images: Any, pairs: Any, down: int, right: int) -> np.ndarray:
-    """Average with the pixels one step ahead and behind. A pair's weight is at its first pixel."""
-    count, rows, cols = images.shape
-    result, span = np.empty_like(images), max(cols - right, 0)
-    ahead, behind = np.zeros(cols, np.float32), np.zeros(cols, np.float32)
-    scale, one = np.empty(cols, np.float32), np.float32(1)
-    for row in range(rows):
-        below, above = min(row + down, rows - 1), max(row - down, 0)
-        forth, back, shifted = pairs[row], pairs[above], behind[right:]
-        for j in range(span):
-            ahead[j], shifted[j] = forth[j], back[j] * np.float32(row >= down)
-        for j in range(cols):
-            scale[j] = one / (one + ahead[j] + behind[j])
-        for number in range(count):
-            out, own = result[number, row], images[number, row]
-            after, before, late = images[number, below, right:], images[number, above], out[right:]
-            for j in range(span):
-                out[j] = own[j] + ahead[j] * after[j]
-            for j in range(span, cols):
-                out[j] = own[j]
-            for j in range(span):
-                late[j] += shifted[j] * before[j]
-            for j in range(cols):
-                out[j] *= scale[j]
-    return result
+@loop_kernel
+def _average(images: Any, pairs: Any, step: int, scale: Any, result: Any) -> None:
+    """Average flat images with the pixels `step` ahead and behind. `scale` is room for one run.
+
+    A pair's weight is at its first pixel, and is 0 if the second is outside its row or the image.
+    """
+    size, start, one = pairs.size, 0, np.float32(1)
+    while start < size:
+        # Within a run every pixel has a place ahead, or none has, and likewise behind.
+        forth, back = step * (start < size - step), step * (start >= step)
+        stop = min(start + _RUN, size - forth, size if back else step)
+        ahead, behind, kept = pairs[start:], pairs[start - back :], np.float32(back > 0)
+        for j in range(stop - start):
+            scale[j] = one / (one + ahead[j] + kept * behind[j])
+        for number in range(len(images)):
+            own, after = images[number, start:], images[number, start + forth :]
+            before, out = images[number, start - back :], result[number, start:]
+            for j in range(stop - start):
+                out[j] = (own[j] + ahead[j] * after[j] + kept * behind[j] * before[j]) * scale[j]
+        start = stop
 
 
-@kernel
-def _pair_weights(inside: Any, guide: Any, down: int, right: int) -> np.ndarray:
-    """Return (1 + d^2 / 16)^-8, which is near exp(-d^2 / 2), or the plain weight with no guide."""
-    rows, cols = inside.shape
-    pairs, span = np.zeros((rows, cols), np.float32), max(cols - right, 0)
-    one, factor = np.float32(1), np.float32(1 / (16 * max(len(guide), 1)))
-    for row in range(rows - down):
-        out, here, there = pairs[row], inside[row], inside[row + down, right:]
+@loop_kernel
+def _weigh_pairs(inside: Any, guide: Any, step: int, pairs: Any) -> None:
+    """Turn zeros into (1 + d^2 / 16)^-8, near exp(-d^2 / 2), or the plain weight with no guide."""
+    zero, one, factor = np.float32(0), np.float32(1), np.float32(1 / (16 * max(len(guide), 1)))
+    for start in range(0, pairs.size - step, _RUN):
+        length = min(_RUN, pairs.size - step - start)
+        out, here, there = pairs[start:], inside[start:], inside[start + step :]
         for band in range(len(guide)):
-            first, second = guide[band, row], guide[band, row + down, right:]
-            for j in range(span):
-                step = first[j] - second[j]
+            first, second = guide[band, start:], guide[band, start + step :]
+            for j in range(length):
+                square = (first[j] - second[j]) * (first[j] - second[j])
+                square = square if square > zero else zero
                 # The cap keeps the weights clear of subnormal numbers, which are slow.
-                out[j] += min(step * step, np.float32(100)) if step == step else np.float32(0)
+                out[j] += square if square < _MOST_SQUARE else _MOST_SQUARE
         most = one if len(guide) else _PLAIN_WEIGHT
-        for j in range(span):
+        for j in range(length):
             root = one / (one + out[j] * factor)
             square = root * root
             out[j] = most * (square * square) * (square * square) * np.float32(here[j] & there[j])
-    return pairs
 
 
 def levels(
@@ -77,9 +74,18 @@ def levels(
 
     Pairs count less the more they differ in `guide`, whose typical step is 1. NaN is no step.
     """
-    guide = np.empty((0, 0, 0), np.float32) if guide is None else np.ascontiguousarray(guide)
-    images, inside = np.ascontiguousarray(images, np.float32), np.ascontiguousarray(inside)
+    shape, size, cols = images.shape, inside.size, inside.shape[1]
+    guide = np.empty((0, size), np.float32) if guide is None else guide
+    guide, marks = np.ascontiguousarray(guide).reshape(len(guide), size), np.ravel(inside)
+    images = np.ascontiguousarray(images, np.float32).reshape(len(images), size)
+    scale, between = np.empty(_RUN, np.float32), np.empty_like(images)
     for level in range(count):
-        for step in ((1 << level, 0), (0, 1 << level)):
-            images = _average(images, _pair_weights(inside, guide, *step), *step)
-        yield images
+        result = np.empty_like(images)
+        for down, given, out in ((True, images, between), (False, between, result)):
+            step, pairs = (cols if down else 1) << level, np.zeros(size, np.float32)
+            _weigh_pairs(marks, guide, step, pairs)
+            if not down:
+                pairs.reshape(inside.shape)[:, -step:] = 0
+            _average(given, pairs, step, scale, out)
+        images = result
+        yield result.reshape(shape)

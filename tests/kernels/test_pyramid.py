@@ -20,7 +20,7 @@ def one_step(image, inside, guide, down, right):
 
 
 @pytest.mark.parametrize("guided", [False, True])
-@pytest.mark.parametrize("shape", [(11, 14), (1, 3), (5, 1)])
+@pytest.mark.parametrize("shape", [(11, 14), (1, 3), (5, 1), (3, 400)])
 def test_levels_match_a_loop_over_pixels(guided, shape):
     random = np.random.default_rng(0)
     expected, inside = random.random(shape), random.random(shape) > 0.2

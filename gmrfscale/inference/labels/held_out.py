@@ -8,6 +8,7 @@ pixels, to choose beta and to calibrate the marginals.
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Protocol
 
 import numpy as np
@@ -34,7 +35,7 @@ from gmrfscale.windows import Window
 
 CALIBRATED, UNCALIBRATED = "held-out training pixels", "none"
 _FEWEST_POINTS, _MOST_POINTS, _MOST_CLUSTERS = 12, 3000, 512
-_MOST_SCORES = 1 << 18
+_MOST_SCORES = _VALUES_TOGETHER = 1 << 18
 _CHAIN_MARGIN = 6
 # In log loss. Any smoothing gains a little inside polygons, which show no boundaries.
 _LEAST_GAIN = 0.5
@@ -184,7 +185,9 @@ class Selector:
             options = [(power, settings.beta or 0.0) for power in (1.0, 0.5)]
         trials = [replace(start, pooling=start.pooling.tempered(p), beta=b) for p, b in options]
         reach = start.pooling.reach + kernel_reach(settings.smoothing or 0) + _CHAIN_MARGIN
-        task = partial(replace(self, models=self.models.only(used))._marginals, trials, reach)
+        task = partial(
+            replace(self, models=self.models.only(used))._marginals, start, options, reach
+        )
         reach += self.models.reach
         found = at_points(job, "fit-beta", self.image, task, validation.points, reach)
         held = HeldOut.of(validation.labels, validation.groups, priors)
@@ -215,30 +218,35 @@ class Selector:
         """Return the (members, scales, classes, points) local means."""
         used, parts, order = usual_scales(0, guided=self.image.guide is not None) > 0, [], []
         for view in self._views(points, WIDEST_REACH):
-            places, rows = local(points[view.held], view.window), []
-            for chances in view.members:
-                rows.append(row := np.zeros((SCALES, self.classes, len(places[0])), np.float32))
+            places, members = local(points[view.held], view.window), iter(view.members)
+            # Members that are averaged together share the weights of the pairs.
+            together, rows = max(1, _VALUES_TOGETHER // (self.classes * view.inside.size)), []
+            while group := list(islice(members, together)):
+                chances = np.concatenate(group)
+                rows.append(row := np.zeros((SCALES, len(chances), len(places[0])), np.float32))
                 for scale, means in local_means(chances, view.inside, view.guide, used):
                     row[scale] = means[:, *places]
-            parts.append(np.stack(rows))
+            found = np.concatenate(rows, axis=1).reshape(SCALES, -1, self.classes, len(places[0]))
+            parts.append(found.swapaxes(0, 1))
             order.append(np.flatnonzero(view.held))
         return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(order))]
 
-    def _marginals(self, trials: list[Selection], reach: int, points: np.ndarray) -> np.ndarray:
-        """Return the (trials, classes, points) marginals. The trials share one blend."""
-        found = np.empty((len(trials), self.classes, len(points)), np.float32)
-        blend, settings = trials[0].blend[trials[0].blend > 0].astype(np.float32), self.settings
+    def _marginals(
+        self, start: Selection, options: list[tuple[float, float]], reach: int, points: np.ndarray
+    ) -> np.ndarray:
+        """Return the (options, classes, points) marginals. An option is a power and a beta."""
+        found = np.empty((len(options), self.classes, len(points)), np.float32)
+        blend, settings = start.blend[start.blend > 0].astype(np.float32), self.settings
         box = self.image.around(bounding_box(points), _CHAIN_MARGIN)
         lattice = self.neighbourhood.lattice(box)
         for view in self._views(points, reach):
             chances = np.sum([w * each for w, each in zip(blend, view.members, strict=True)], 0)
             core = self.image.around(bounding_box(points[view.held]), _CHAIN_MARGIN)
-            own, pooled = lattice.part(core.within(box)), {}
-            for out, trial in zip(found, trials, strict=True):
-                if (key := trial.pooling.weights.tobytes()) not in pooled:
-                    weights = trial.pooling(chances, view.inside, view.guide) * view.inside
-                    weights = smoothed(weights, settings.smoothing or 0.0)
-                    pooled[key] = np.ascontiguousarray(weights[:, *core.within(view.window)])
-                result = marginals(pooled[key], own, trial.beta, settings.method)
+            own = lattice.part(core.within(box))
+            pooled = start.pooling(chances, view.inside, view.guide) * view.inside
+            for out, (power, beta) in zip(found, options, strict=True):
+                weights = smoothed(pooled**power, settings.smoothing or 0.0)
+                weights = np.ascontiguousarray(weights[:, *core.within(view.window)])
+                result = marginals(weights, own, beta, settings.method)
                 out[:, view.held] = result[:, *local(points[view.held], core)]
         return found
