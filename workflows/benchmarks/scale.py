@@ -20,12 +20,14 @@ gets constant patches with noise, and a Geman-McClure model. Each size is compar
 Options after -- go to the command.
 """
 
+import itertools
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
@@ -35,6 +37,7 @@ import click
 import dask.array as da
 import numpy as np
 import pandas as pd
+import psutil
 import rasterio
 import xarray as xr
 
@@ -46,7 +49,7 @@ POINTS_A_PIXEL = 1e6 / 4096**2
 PIXEL = 10.0
 MODEL = '{"model": "Matern", "range": 100, "sigma": 1}'
 WARM_UP = 1100
-_LOOK_SECONDS = 4
+_LOOK_SECONDS, _SAMPLE_SECONDS = 4, 0.5
 
 
 class Case(NamedTuple):
@@ -226,9 +229,23 @@ def _bytes_under(folder: Path) -> int:
     return sum(sizes.values())
 
 
-def processor_seconds() -> float:
-    """Return the processor time of the commands that have ended, with their workers'."""
-    return os.times().children_user + os.times().children_system
+def watch(process: subprocess.Popen, look: Callable[[], None] = lambda: None) -> float:
+    """Wait for a command, with a `look` now and then. Return its and its workers' processor time.
+
+    No parent waits for the workers, so their times are sampled, and lack their last moment.
+    """
+    used, parent, turns = {}, psutil.Process(process.pid), itertools.count()
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            for each in [parent, *parent.children(recursive=True)]:
+                used[each.pid] = sum(each.cpu_times()[:2])
+        if next(turns) % round(_LOOK_SECONDS / _SAMPLE_SECONDS) == 0:
+            look()
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_SAMPLE_SECONDS)
+    if process.returncode:
+        sys.exit(process.returncode)
+    return sum(used.values())
 
 
 def prepare(kind: str, size: int | str, folder: Path) -> Case:
@@ -239,20 +256,14 @@ def prepare(kind: str, size: int | str, folder: Path) -> Case:
 def run(kind: str, case: Case, options: list[str], checkout: Path = HERE) -> Measured:
     """Time a checkout's whole command, start-up included. Its output is left beside the input."""
     folder, verb = case.input.parent, kind if kind in ("segment", "simulate", "grid") else "fill"
-    output, report, scratch = folder / case.output, folder / "report.json", 0
+    output, report, scratch = folder / case.output, folder / "report.json", [0]
     arguments = [verb, case.input, output, *case.options, "--report", report, "--overwrite"]
     command = [sys.executable, "-m", "gmrfscale", *map(str, arguments), *options]
     environment, started = os.environ | {"PYTHONPATH": str(checkout)}, time.perf_counter()
-    before = processor_seconds()
     with subprocess.Popen(command, cwd=folder, env=environment, stdout=sys.stderr) as process:
-        while process.poll() is None:
-            scratch = max(scratch, _bytes_under(Path(f"{output}.checkpoint")))
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(_LOOK_SECONDS)
-    if process.returncode:
-        sys.exit(process.returncode)
-    seconds, used = time.perf_counter() - started, processor_seconds() - before
-    return Measured(seconds, case.unknowns, json.loads(report.read_text()), scratch, used)
+        used = watch(process, lambda: scratch.append(_bytes_under(Path(f"{output}.checkpoint"))))
+    seconds = time.perf_counter() - started
+    return Measured(seconds, case.unknowns, json.loads(report.read_text()), max(scratch), used)
 
 
 def measure(kind: str, size: int | str, options: list[str], folder: Path) -> Measured:

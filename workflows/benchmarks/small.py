@@ -21,7 +21,7 @@ import click
 import numpy as np
 import rasterio
 from accuracy import holes
-from scale import HERE, PIXEL, processor_seconds
+from scale import HERE, PIXEL, watch
 
 ROWS, COLS = 100, 200
 # It fills each file that it is named, and prints the wall and processor seconds.
@@ -72,9 +72,10 @@ def first_use(checkout: Path, path: Path) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "gmrfscale", "fill", path, "out.tif"]
         environment = _using(checkout) | {"NUMBA_CACHE_DIR": str(Path(folder, "kernels"))}
-        started, before = time.perf_counter(), processor_seconds()
-        subprocess.run(command, cwd=folder, env=environment, stdout=sys.stderr, check=True)
-        return time.perf_counter() - started, processor_seconds() - before
+        started = time.perf_counter()
+        with subprocess.Popen(command, cwd=folder, env=environment, stdout=sys.stderr) as process:
+            used = watch(process)
+        return time.perf_counter() - started, used
 
 
 def _using(checkout: Path) -> dict[str, str]:
