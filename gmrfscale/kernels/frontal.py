@@ -70,7 +70,7 @@ def _add_update(
     while wanted > width and relative[np.uint64(first + wanted - 1)] >= columns:
         wanted -= 1
     while row < height:
-        end = run_end(relative, first, row, height, ROWS)
+        end = run_end(relative, first, row, height, np.int64(ROWS))
         place = np.int64(relative[np.uint64(first + row)])
         low, into = place & (ROWS - 1), parent + _band_at(place)
         source = child[PLACE] + _band_at(row) + (row & (ROWS - 1)) - low

@@ -14,21 +14,16 @@ def add_steps(values: np.ndarray, unit: float, sums: np.ndarray) -> None:
     The second plane of `sums` gains a quarter for each. NaN is no neighbour.
     """
     rows, cols = values.shape
-    squares, quarter = np.empty(cols, np.float32), np.float32(0.25)
-    for row in range(rows):
-        for down in range(2 if row + 1 < rows else 1):
-            across = 1 - down
-            here, there = values[row], values[row + down, across:]
+    for down, across in ((0, 1), (1, 0)):
+        for row in range(rows - down):
             for col in range(cols - across):
-                square = (here[col] - there[col]) ** 2 * (0.25 / unit)
-                squares[col] = _LARGEST if square > _LARGEST else square
-            for end in range(2):
-                total = sums[0, row + end * down, end * across :]
-                count = sums[1, row + end * down, end * across :]
-                for col in range(cols - across):
-                    known = squares[col] >= 0
-                    total[col] += squares[col] if known else np.float32(0)
-                    count[col] += quarter if known else np.float32(0)
+                square = (values[row, col] - values[row + down, col + across]) ** 2 / (4 * unit)
+                if square >= 0:
+                    square = min(square, _LARGEST)
+                    sums[0, row, col] += square
+                    sums[1, row, col] += 0.25
+                    sums[0, row + down, col + across] += square
+                    sums[1, row + down, col + across] += 0.25
 
 
 @kernel

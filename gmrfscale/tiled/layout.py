@@ -89,14 +89,14 @@ class Layout:
         task_bytes = (
             max(leaf_bytes + 8 * held, 8 * 3 * front**2) + 24 * tiles.size**2 * right_hand_sides
         )
-        skeleton = 0 if single else 50 * reach**2
+        skeleton = 0 if single else 30 * reach**2
         return Plan(
             tile=tile,
             tiles=len(tiles),
             levels=levels,
-            passes=slices * (2 if single else 1 + 2 * levels + solves * (2 + 3 * levels)),
+            passes=slices * (2 if single else 1 + 2 * levels + solves * (1 + 3 * levels)),
             tasks=slices * (2 if single else (2 + 3 * solves) * len(tiles) + 5 * solves * levels),
             task_bytes=int(task_bytes),
             scratch_bytes=math.prod(self.shape)
-            * (skeleton + slices * (20 + 8 * right_hand_sides * solves)),
+            * (skeleton + slices * (16 + 8 * right_hand_sides * (solves + (solves > 1)))),
         )

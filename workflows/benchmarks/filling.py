@@ -12,7 +12,7 @@ import gmrfscale as gs
 from gmrfscale.engine.memory import peak_memory
 
 MODEL = {"model": "Matern", "range": 100}
-_WARM_UP = 600
+_WARM_UP = 1030
 _WORKER_BYTES = 2 * 10**9
 
 
@@ -71,7 +71,7 @@ def _serve(link, method, workers, path, variance):
             client = stack.enter_context(local_client(workers, _WORKER_BYTES))
         # Each worker loads the compiled kernels here, outside the timing.
         warm = values[:_WARM_UP, :_WARM_UP].copy()
-        warm[100:-20, 100:-20] = np.nan
+        warm[100:580, 100:580] = np.nan
         for _ in range(1 + workers):
             answer = METHODS[method](warm, variance)
         link.send(None)

@@ -4,8 +4,9 @@
     python workflows/benchmarks/run.py
     python workflows/benchmarks/run.py fill potts --repeats 5
 
-The parts are fill, heaton, stacks, potts, gibbs and scale. `pip install ".[benchmarks,cholmod]"`
-brings the peers; a part whose peer or data are missing is left out, with a message.
+The parts are fill, workers, heaton, stacks, potts, gibbs and scale.
+`pip install ".[benchmarks,cholmod]"` brings the peers; a part whose peer or data are missing is
+left out, with a message.
 """
 
 import os
@@ -24,7 +25,7 @@ import potts
 import scale
 import stacks
 
-FILL_SIZE = 2048
+FILL_SIZE, WORKERS_SIZE = 2048, 4096
 SCALE_SIZES = (2048, 10980)
 MEAN_TOLERANCE, SD_TOLERANCE = 1e-3, 1e-4
 
@@ -81,7 +82,7 @@ def fill(setup: Setup) -> Iterator[Row]:
     np.save(case := setup.folder / "cloudy.npy", filling.cloudy_field(FILL_SIZE))
     measure = partial(filling.measure, path=case, repeats=setup.repeats)
     common = [("CHOLMOD", 0), ("gmrfscale", 0), ("gmrfscale", 2)]
-    *full, single = measure([*common, ("gmrfscale", 1)], variance=True)
+    full = measure(common, variance=True)
     *means, gdal = measure([*common, ("GDAL", 0)], variance=False)
     for work, (peer, *runs) in {"mean": means, "variances": full}.items():
         for place, ours in zip(("threads", "2 workers"), runs, strict=True):
@@ -91,8 +92,14 @@ def fill(setup: Setup) -> Iterator[Row]:
             yield _fill_row(f"{work}, {place}", ours, "CHOLMOD", peer, agreement)
     off = f"GDAL is up to {filling.disagreement(gdal, full[0])[0]:.0f} sd off"
     yield _fill_row("mean, threads", means[1], "GDAL fillnodata", gdal, off)
-    _require(max(filling.disagreement(full[2], single)) < 1e-9, "one worker and two")
-    yield _fill_row("variances, 2 workers", full[2], "1 worker", single, "the same")
+
+
+def workers(setup: Setup) -> Iterator[Row]:
+    np.save(case := setup.folder / "cloudy.npy", filling.cloudy_field(WORKERS_SIZE))
+    entrants = [("gmrfscale", 2), ("gmrfscale", 1)]
+    two, one = filling.measure(entrants, case, variance=True, repeats=setup.repeats)
+    _require(max(filling.disagreement(two, one)) < 1e-9, "one worker and two")
+    yield _fill_row(f"variances, {WORKERS_SIZE}², 2 workers", two, "1 worker", one, "the same")
 
 
 def heaton_part(setup: Setup) -> Iterator[Row]:
@@ -159,6 +166,7 @@ def scale_part(setup: Setup) -> Iterator[Row]:
 
 PARTS = {
     "fill": fill,
+    "workers": workers,
     "heaton": heaton_part,
     "stacks": stacks_part,
     "potts": potts_part,
