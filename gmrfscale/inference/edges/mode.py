@@ -103,14 +103,17 @@ class _Differences:
 
     def readings(self, window: Window, domain: np.ndarray) -> Readings:
         sigma, threshold = self.model.scales
-        both = sp.vstack([lattice.difference(domain, axis) for axis in _AXES], format="csr")
-        present = np.flatnonzero(np.diff(both.indptr))
-        operator, (axis, anchors) = both[present], np.divmod(present, domain.size)
+        pairs = [np.flatnonzero(domain & lattice.shifted(domain, axis)) for axis in _AXES]
+        anchors, axis = np.concatenate(pairs), np.repeat([0, 1], [each.size for each in pairs])
+        ends = np.column_stack([anchors, anchors + np.where(axis, domain.shape[1], 1)])
+        starts = np.arange(0, ends.size + 1, 2, dtype=np.int32)
+        entries = np.tile([-1.0, 1.0], anchors.size), ends.astype(np.int32).ravel(), starts
+        operator = sp.csr_array(entries, (anchors.size, domain.size))
         steps = operator @ self.field.read(window).ravel()
         precision = (sigma * (1 + (steps / threshold) ** 2)) ** -2
         rows, cols = window.pixels(self.width)
         numbers = 2 * (rows[:, None] * self.width + cols).ravel()[anchors] + axis
-        return Readings(operator, np.zeros((1, present.size)), precision, anchors, numbers)
+        return Readings(operator, np.zeros((1, anchors.size)), precision, anchors, numbers)
 
 
 class Mode(NamedTuple):
