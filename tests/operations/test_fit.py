@@ -284,7 +284,7 @@ def test_real_rasters_against_gdal(real_scores):
     assert all(0.90 <= row["stationary"] <= 0.98 for row in real_scores)
 
 
-_CALM_GAPS = pytest.mark.xfail(strict=True, reason="Landsat 8 temperature covers 0.983, not 0.98")
+_CALM_GAPS = pytest.mark.xfail(strict=True, reason="Landsat 8 temperature covers 0.984, not 0.98")
 
 
 @pytest.mark.parametrize("case", [0, 1, 2, pytest.param(3, marks=_CALM_GAPS)])
