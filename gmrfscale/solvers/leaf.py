@@ -66,9 +66,8 @@ class LeafSolution:
     """The values of a leaf's own unknowns, and the residual on its interface.
 
     `unknown` marks them in the leaf, and `values` has a row a right-hand side. `variance` is empty
-    unless asked for. `residual` is the
-    leaf's share of the residual on its interface, and `misfit` its share of the quadratic form at
-    the solution.
+    unless asked for. `residual` is the leaf's share of the residual on its interface, and `misfit`
+    its share of the quadratic form at the solution.
     """
 
     unknown: np.ndarray
@@ -198,9 +197,8 @@ class Leaf:
         )
         factor, step = self._given(values, covariance is not None)
         residual = self._residual(step)
-        # The interface's residual corrects the sum to second order in any error of the interface's
-        # values.
         step[:, np.flatnonzero(~self._own)] = 0.0
+        # The residual corrects the sum to second order in any error of the interface's values.
         misfit = system.misfit - system.rhs @ step.T - values @ residual.T
         own = np.flatnonzero(self._own)
         if system.start.any():

@@ -273,9 +273,8 @@ class Levels:
         values: Vectors = {}
         given = _Inheritance({}, {}, {})
         for solve in rounds if joined else ():
-            given, _ = self._back(
-                solve, 0, tile, self._inherit(solve, 1, parent, variance), variance
-            )
+            above = self._inherit(solve, 1, parent, variance)
+            given, _ = self._back(solve, 0, tile, above, variance)
             add_loads(values, given.values)
         residual: Vectors = {}
         solved = []
