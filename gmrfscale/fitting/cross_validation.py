@@ -138,7 +138,7 @@ class CrossValidation:
     def _slopes(self, point: Tried) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives of the errors, and of the logarithms of their sds."""
         space, x, holdouts = point.space, point.x, self.trials.holdouts
-        if space.noise or not self.scale_free:
+        if space.noise or not (self.scale_free and self.trials.small):
             steps = np.where(x + _PROBE > space.bounds[1], -_PROBE, _PROBE)[:, None]
             probes = self.tried([(space, moved) for moved in x + steps * np.eye(x.size)])
             spreads = np.log([self._sd(p.variance) / self._sd(point.variance) for p in probes])

@@ -41,13 +41,15 @@ class Trials(NamedTuple):
 
     `weights` and `noise` (a known variance) follow the holdouts' scored cells in order.
 
-    `reach` is a typical distance in pixels from a gap pixel to the data.
+    `reach` is a typical distance in pixels from a gap pixel to the data. `small` says that the
+    raster is one whose fit takes far longer than its fill, and so is worth shortening.
     """
 
     holdouts: list[Holdout]
     weights: np.ndarray
     noise: np.ndarray
     reach: float
+    small: bool = False
 
 
 class _Level(NamedTuple):
@@ -88,7 +90,8 @@ def _trials(pyramids: list[tuple[Pyramid, list[_Level]]], windows: int) -> Trial
     weight = np.concatenate(weights)
     weight /= weight.sum()
     noise = np.concatenate([each.patch.noise[each.scored] for each in holdouts])
-    return Trials(holdouts, weight, noise, float(weight @ 2.0 ** np.concatenate(octaves)))
+    reach = float(weight @ 2.0 ** np.concatenate(octaves))
+    return Trials(holdouts, weight, noise, reach, effort < 1)
 
 
 def _nearness(host: Patch) -> np.ndarray:

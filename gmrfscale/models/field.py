@@ -181,7 +181,7 @@ class GaussianModel(Model, ABC):
 
         Its argument ``white(k, pad)`` gives the k-th noise on the window, widened by `pad` pixels.
         """
-        spreads, shape = [root.T for root in self.window_roots(region)], region.domain.shape
+        spreads, shape = [root.T.tocsr() for root in self.window_roots(region)], region.domain.shape
 
         def perturb(white: White) -> np.ndarray:
             parts = (spread @ white(k, 0).ravel() for k, spread in enumerate(spreads))

@@ -83,11 +83,15 @@ class Geometry:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The pixels marked in `domain`, which covers one `window` of a `geometry`."""
+    """The pixels marked in `domain`, which covers one `window` of a `geometry`.
+
+    With `same_bits`, an operator's row is rounded alike in every window, which takes longer.
+    """
 
     geometry: Geometry
     window: Window
     domain: np.ndarray
+    same_bits: bool = False
     _parts: dict[int, tuple[sp.csr_array, np.ndarray]] = field(default_factory=dict, init=False)
     _kinds: dict[tuple[int, int], Neighbourhoods | None] = field(default_factory=dict, init=False)
     _last: dict[Metric, sp.csr_array] = field(default_factory=dict, init=False)
@@ -109,7 +113,7 @@ class Region:
         if self.geometry.range_factor is not None or not self.domain.all():
             return None
         if cells is None:
-            return self.window.shape
+            return self.window.shape, self.same_bits
         rows = cells.by_row if isinstance(cells, RelativeCells) else None
         return rows and (rows, self.window.top, self.window.shape)
 
@@ -149,7 +153,7 @@ class Region:
 
     def product(self, metric: Metric, shifts: tuple[float, ...], scale: float) -> sp.csr_array:
         """Return `scale` times the product of (shift + L). Only its values may be changed."""
-        if self.uniform:
+        if self.uniform and not self.same_bits:
             if (key := (len(shifts), metric.turn)) not in self._kinds:
                 self._kinds[key] = Neighbourhoods.of(self.domain, *key)
             if kinds := self._kinds[key]:

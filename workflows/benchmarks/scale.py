@@ -12,8 +12,9 @@
 `band` is `gmrfscale fill band.tif out.tif`: the near-infrared band of a real Sentinel-2 scene in
 $GMRFSCALE_TEST_DATA, mirrored out to the size, as uint16 under 30% of synthetic cloud. The others
 are synthetic, and Zarr in and out. `fill` gets a field with the same clouds, the widest some 2000
-pixels across, and its model. `stack` fills that many dates of such a field, each with its own
-clouds, and fits the model. `segment` gets 4 bands and 6 classes. `simulate` draws one Matérn field.
+pixels across, and its model; `sample` draws it 100 times. `stack` fills that many dates of such a
+field, each with its own clouds, and fits the model.
+`segment` gets 4 bands and 6 classes. `simulate` draws one Matérn field.
 `grid` gets a million points for every 4096 x 4096 pixels. `counts` fits and fills Poisson counts of
 about 2 under the same clouds, and `integrate` the field of `fill`, over its parameters. `edges`
 gets constant patches with noise, and a Geman-McClure model. Each size is compared with the first.
@@ -49,6 +50,7 @@ POINTS_A_PIXEL = 1e6 / 4096**2
 PIXEL = 10.0
 MODEL = '{"model": "Matern", "range": 100, "sigma": 1}'
 WARM_UP = 1100
+DRAWS = 100
 _LOOK_SECONDS, _SAMPLE_SECONDS = 4, 0.5
 
 
@@ -160,6 +162,11 @@ def fill_case(size: int, folder: Path) -> Case:
     return Case(folder / "in.zarr", ["--model", folder / "model.json"], int(scene.isnull().sum()))
 
 
+def sample_case(size: int, folder: Path) -> Case:
+    case = fill_case(size, folder)
+    return case._replace(options=[*case.options, "--size", DRAWS], unknowns=DRAWS * case.unknowns)
+
+
 def counts_case(size: int, folder: Path) -> Case:
     write_scene(partial(cloudy_counts, cloud_threshold(size)), size, folder / "in.zarr")
     return Case(folder / "in.zarr", ["--likelihood", "poisson"], size**2)
@@ -208,6 +215,7 @@ def grid_case(size: int, folder: Path) -> Case:
 CASES = {
     "band": band_case,
     "fill": fill_case,
+    "sample": sample_case,
     "counts": counts_case,
     "integrate": integrate_case,
     "edges": edges_case,
@@ -255,7 +263,10 @@ def prepare(kind: str, size: int | str, folder: Path) -> Case:
 
 def run(kind: str, case: Case, options: list[str], checkout: Path = HERE) -> Measured:
     """Time a checkout's whole command, start-up included. Its output is left beside the input."""
-    folder, verb = case.input.parent, kind if kind in ("segment", "simulate", "grid") else "fill"
+    folder, verb = (
+        case.input.parent,
+        kind if kind in ("sample", "segment", "simulate", "grid") else "fill",
+    )
     output, report, scratch = folder / case.output, folder / "report.json", [0]
     arguments = [verb, case.input, output, *case.options, "--report", report, "--overwrite"]
     command = [sys.executable, "-m", "gmrfscale", *map(str, arguments), *options]

@@ -22,7 +22,14 @@ from gmrfscale.inference.gaussian.exact import Batch, in_data_units, moments, pa
 from gmrfscale.inference.gaussian.posterior import Posterior, condition, pose
 from gmrfscale.inference.gaussian.problem import Problem
 from gmrfscale.inference.gibbs import blocks, sites
-from gmrfscale.inference.gibbs.target import LEAST_SWEEPS, SHELF_BYTES, Chains, GibbsSampler, Sums
+from gmrfscale.inference.gibbs.target import (
+    LEAST_SWEEPS,
+    SHELF_BYTES,
+    BitwiseProblem,
+    Chains,
+    GibbsSampler,
+    Sums,
+)
 from gmrfscale.inference.report import report
 from gmrfscale.inference.request import Request
 from gmrfscale.inference.slices import Estimate, Plane, ResultArray
@@ -161,6 +168,7 @@ class Gibbs:
             part = job.scope("trend")
             trend = condition(part, data, working, _SOLVER_TILE, variance=False)
             problem = replace(problem, mean=Mean(problem.mean.centre))
+        problem = BitwiseProblem(problem.data, problem.model, problem.mean)
         exact = getattr(data.noise, "value", None) == 0
         unknowns = data.statistics.pixels - exact * data.statistics.observed
         prepare = sites.Sites.prepare if self.method == "gibbs" else blocks.Blocks.prepare

@@ -22,6 +22,7 @@ from gmrfscale.engine.store import Store
 from gmrfscale.inference.gaussian.problem import Problem
 from gmrfscale.kernels.gibbs import add_draws
 from gmrfscale.kernels.random import stream
+from gmrfscale.models.geometry import Region
 from gmrfscale.solvers.cholesky import SingularError
 from gmrfscale.windows import Index, Window
 
@@ -99,6 +100,13 @@ class Sums:
         halves = 2 * self.chains
         ratio = 1 / fdtri(halves * (self.half - 1), halves - 1, _FALSE_ALARM / max(pixels, 1))
         return max(_RHAT_LIMIT, math.sqrt((self.half - 1 + ratio) / self.half))
+
+
+class BitwiseProblem(Problem):
+    """A chain would magnify any difference in rounding between one tiling and another."""
+
+    def region(self, window: Window, domain: np.ndarray) -> Region:
+        return Region(self.data.geometry, window, domain, same_bits=True)
 
 
 class Local(NamedTuple):
