@@ -24,6 +24,7 @@ from gmrfscale.engine.memory import Capacity, keep_freed_memory, machine_memory
 from gmrfscale.errors import JobError
 
 _CENSUS_SECONDS = 2.0
+_TURN_SECONDS = 2**-13
 
 
 class Executor(Protocol):
@@ -87,6 +88,17 @@ class _Threads:
             future.cancel()
 
 
+@contextmanager
+def _prompt_turns() -> Iterator[None]:
+    """Shorten the wait for the interpreter, which a thread has after each of its kernels."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(min(usual, _TURN_SECONDS))
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(max(usual, sys.getswitchinterval()))
+
+
 class LocalScheduler:
     """The threaded, synchronous or multiprocessing scheduler that Dask is configured with."""
 
@@ -111,7 +123,7 @@ class LocalScheduler:
         return {}
 
     def _in_threads(self, tasks: Iterable[Task]) -> Iterator[Any]:
-        with ThreadPoolExecutor(self.slots, "gmrfscale") as threads:
+        with _prompt_turns(), ThreadPoolExecutor(self.slots, "gmrfscale") as threads:
             yield from in_order(_Threads(threads, self.slots), "", tasks)
 
     def _in_waves(self, label: str, tasks: Iterator[Task]) -> Iterator[Any]:

@@ -19,7 +19,12 @@ _STAGE_OF = {
     **dict.fromkeys(("save", "result"), WRITING),
 }
 # What an item of these passes of the direct solver costs, where a plan's usual task costs 1.
-_COSTS = {r"(edges|-up|-down)-\d+": 0.1, r"merge-\d+": 0.4, "condense": 1.8, r"tiles-\d+": 2.7}
+_COSTS = {
+    r"(edges|-up|-down)-\d+|unknowns": 0.1,
+    r"merge-\d+": 0.4,
+    "condense": 1.8,
+    r"tiles-\d+": 2.7,
+}
 _SOLVING_AS = {"simulate": "drawing", "sample": "drawing", "regions": "measuring"}
 # Shares of the bar. The number of a fit's passes is not known beforehand, so it has none.
 _READING_SHARE, _WRITING_SHARE = 0.05, 0.1

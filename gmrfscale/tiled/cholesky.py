@@ -19,6 +19,8 @@ from gmrfscale.windows import Index, Tiling, Window
 
 TOLERANCE = 5e-4
 MAX_ROUNDS = 6
+# With this many tiles the fullest go first, so that a pass does not end on one long task.
+_WORTH_SORTING = range(3, 257)
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class MultilevelCholesky:
         )
         self._families: list[list[Family]] = []
         self._joined: list[Index] | None = None
+        self._tiles = self._levels.tiles.indices()
 
     def solve(self, name: str, equations: Equations, *, variance: bool = False) -> Solution:
         """Solve for all right-hand sides of `equations`; `name` must be new to this solver."""
@@ -66,7 +69,7 @@ class MultilevelCholesky:
         else:
             job.map("load", partial(levels.load, equations, rounds[0]), self._joined)
         joined = set(self._joined)
-        work = [(tile, tile in joined) for tile in levels.tiles.indices()]
+        work = [(tile, tile in joined) for tile in self._tiles]
         self._climb(job, rounds[0])
         error = np.inf
         while True:
@@ -97,7 +100,11 @@ class MultilevelCholesky:
         levels, job = self._levels, self._job
         if len(levels.leaves) == 1:
             return []
-        tiles = levels.tiles.indices()
+        if len(self._tiles) in _WORTH_SORTING:
+            windows = [levels.tiles.window(tile) for tile in self._tiles]
+            sizes = job.map("unknowns", equations.unknowns, windows, batch=4)
+            self._tiles = [self._tiles[n] for n in np.argsort(np.negative(sizes), kind="stable")]
+        tiles = self._tiles
         found = job.map("condense", partial(levels.condense, equations, solve), tiles)
         groups = {tile: near for tile, near in zip(tiles, found, strict=True) if near is not None}
         joined, side = list(groups), max(levels.tiles.counts)
@@ -109,7 +116,7 @@ class MultilevelCholesky:
             job.map(f"edges-{level}", partial(levels.compress, level), pairs, batch=4)
             levels.discard(f"views/{level}")
             parents: dict[Index, list[Index]] = {}
-            for row, col in groups:
+            for row, col in sorted(groups):
                 parents.setdefault((row // 2, col // 2), []).append((row, col))
             self._families.append(list(parents.items()))
             found = job.map(f"merge-{level}", partial(levels.merge, level), self._families[-1])

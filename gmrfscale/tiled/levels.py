@@ -38,6 +38,9 @@ class Equations(Protocol):
     def system(self, leaf: Window) -> tuple[WindowSystem, Window] | None:
         """Return the system and its window, which surrounds the leaf; None if there is no work."""
 
+    def unknowns(self, window: Window) -> int:
+        """Count the unknowns in a window."""
+
     @property
     def plain(self) -> "Equations":
         """These equations, or if their right-hand sides are costly, others with their matrix."""

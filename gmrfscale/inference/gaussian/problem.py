@@ -127,6 +127,10 @@ class Problem:
         reach = system_reach(self.data, self.model)
         return leaf.grow(reach + max(reach, self.model.margin), self.data.shape, self.data.wrap)
 
+    def unknowns(self, window: Window) -> int:
+        pixels = self.data.read(window)
+        return int(np.count_nonzero(pixels.domain & ~np.isinf(pixels.precision)))
+
     def region(self, window: Window, domain: np.ndarray) -> Region:
         return Region(self.data.geometry, window, domain)
 
