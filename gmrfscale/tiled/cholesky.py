@@ -17,6 +17,9 @@ from gmrfscale.tiled.layout import Layout
 from gmrfscale.tiled.levels import Equations, Family, Levels
 from gmrfscale.windows import Index, Tiling, Window
 
+# Each group, and those with which it shares an edge.
+Groups = dict[Index, list[Index]]
+
 TOLERANCE = 5e-4
 MAX_ROUNDS = 6
 # With this many tiles the fullest go first, so that a pass does not end on one long task.
@@ -91,7 +94,7 @@ class MultilevelCholesky:
 
     def release(self) -> None:
         """Delete the factorisation. The solutions stay."""
-        for kind in ("edges", "fronts"):
+        for kind in ("edges", "fronts", "unmerged"):
             self._levels.discard(kind)
         if len(self._levels.tiles) > 1:
             return_freed_memory()
@@ -104,26 +107,38 @@ class MultilevelCholesky:
             windows = [levels.tiles.window(tile) for tile in self._tiles]
             sizes = job.map("unknowns", equations.unknowns, windows, batch=4)
             self._tiles = [self._tiles[n] for n in np.argsort(np.negative(sizes), kind="stable")]
-        tiles = self._tiles
-        found = job.map("condense", partial(levels.condense, equations, solve), tiles)
-        groups = {tile: near for tile, near in zip(tiles, found, strict=True) if near is not None}
-        joined, side = list(groups), max(levels.tiles.counts)
-        while groups:
-            level = len(self._families)
-            pairs = [
-                (g, (row, col)) for g, near in groups.items() for row, col in near if g < (row, col)
-            ]
-            job.map(f"edges-{level}", partial(levels.compress, level), pairs, batch=4)
-            levels.discard(f"views/{level}")
-            parents: dict[Index, list[Index]] = {}
-            for row, col in sorted(groups):
-                parents.setdefault((row // 2, col // 2), []).append((row, col))
-            self._families.append(list(parents.items()))
-            found = job.map(f"merge-{level}", partial(levels.merge, level), self._families[-1])
-            levels.discard(f"elements/{level}")
-            groups = dict(zip(parents, found, strict=True)) if side > 1 else {}
-            side = -(-side // 2)
-        return joined
+        joined: Groups = {}
+        groups: Groups = {}
+        self._families = [[]]
+        stripes = levels.stripe(0, max(self._tiles)) + 1
+        # A stripe is merged once the next has been condensed, since they share edges.
+        for stripe in range(stripes + 1):
+            if tiles := [tile for tile in self._tiles if levels.stripe(0, tile) == stripe]:
+                found = job.map("condense", partial(levels.condense, equations, solve), tiles)
+                joined |= {
+                    t: near for t, near in zip(tiles, found, strict=True) if near is not None
+                }
+            if stripe:
+                ready = {t: near for t, near in joined.items() if levels.stripe(0, t) == stripe - 1}
+                groups |= self._merge(solve, ready, stripe - 1)
+        for _ in range((max(levels.tiles.counts) - 1).bit_length() if joined else 0):
+            self._families.append([])
+            groups = self._merge(solve, groups, 0)
+        self._families = self._families if joined else []
+        return list(joined)
+
+    def _merge(self, solve: str, groups: Groups, stripe: int) -> Groups:
+        """Merge some groups of the top level so far, and return their parents."""
+        levels, job, level = self._levels, self._job, len(self._families) - 1
+        pairs = [(g, (r, c)) for g in sorted(groups) for r, c in groups[g] if g < (r, c)]
+        job.map(f"edges-{level}", partial(levels.compress, solve, level), pairs, batch=4)
+        parents: dict[Index, list[Index]] = {}
+        for row, col in sorted(groups):
+            parents.setdefault((row // 2, col // 2), []).append((row, col))
+        self._families[-1] += parents.items()
+        found = job.map(f"merge-{level}", partial(levels.merge, level), list(parents.items()))
+        levels.discard(f"unmerged/{level}-{stripe}")
+        return dict(zip(parents, found, strict=True))
 
     def _climb(self, job: Job, solve: str) -> np.ndarray:
         """Substitute forward; return a bound on each solution, in posterior sds.

@@ -31,6 +31,8 @@ from gmrfscale.windows import Index, Tiling, Window
 
 Family = tuple[Index, list[Index]]
 
+_LEAST_STRIPE, _MOST_STRIPES = 64, 8
+
 
 class Equations(Protocol):
     """A linear system over the raster that can be built for any leaf."""
@@ -69,6 +71,15 @@ class Levels:
 
     def fan(self, level: int) -> int:
         return self.leaves_a_side if level == 0 else 2
+
+    def stripe(self, level: int, group: Index) -> int:
+        """Return a group's stripe. Many tiles are merged a stripe at a time, to save scratch."""
+        count = 1 if level else min(max(len(self.tiles) // _LEAST_STRIPE, 1), _MOST_STRIPES)
+        return group[0] // (2 * math.ceil(self.tiles.counts[0] / (2 * count)))
+
+    def _unmerged(self, level: int, group: Index) -> str:
+        """Return the kind of the records that are needed only until a group has been merged."""
+        return f"unmerged/{level}-{self.stripe(level, group)}"
 
     def _save(self, kind: str, level: int, name: str, record: Any) -> None:
         self.store.save(f"{self.folder}/{kind}/{level}/{name}", record)
@@ -139,12 +150,11 @@ class Levels:
         elif level == 0:
             return None
         records = {name: vars(element) for name, element in children.items()}
-        self._save(
-            "elements", level, _name(group), {"children": records, "neighbours": list(outer)}
-        )
+        kind = self._unmerged(level, group)
+        self._save(kind, level, _name(group), {"children": records, "neighbours": list(outer)})
         self._save("edges", level, _name(group), inner)
         for other, shared in outer.items():
-            self._save("views", level, cluster_name([group, other]), shared)
+            self._save(kind, level, cluster_name([group, other]), shared)
         return list(outer)
 
     def condense(self, equations: Equations, solve: str, tile: Index) -> list[Index] | None:
@@ -179,20 +189,28 @@ class Levels:
             if equations.plain is not equations:
                 sides[_name(index)] = leaf.system.sides
         self._save(f"{solve}/sides", 0, _name(tile), sides)
-        self._save(f"{solve}/loads", 0, _name(tile), [loads, {}])
+        self._save(f"{solve}/loads", 0, _name(tile), [loads, None])
 
-    def compress(self, level: int, pair: tuple[Index, Index]) -> None:
-        """Compress the edges between two groups."""
-        one, other = (self._load("views", level, cluster_name(p)) for p in (pair, pair[::-1]))
-        edges = {name: vars(Edge.between(one[name], other[name], self.compression)) for name in one}
-        self._save("edges", level, _name(*pair), edges)
+    def compress(self, solve: str, level: int, pair: tuple[Index, Index]) -> None:
+        """Compress the edges between two groups; those of tiles are rounded as in `condense`."""
+        one, other = (
+            self._load(self._unmerged(level, p[0]), level, cluster_name(p))
+            for p in (pair, pair[::-1])
+        )
+        edges = {name: Edge.between(one[name], other[name], self.compression) for name in one}
+        if level == 0:
+            first, second = (self._load(f"{solve}/loads", 0, _name(tile))[0] for tile in pair)
+            responses = {name: e.response(first[name] + second[name]) for name, e in edges.items()}
+            self._save(f"{solve}/loads", 0, _name(*pair), responses)
+            edges = {name: edge.rounded(self.compression.dtype) for name, edge in edges.items()}
+        self._save("edges", level, _name(*pair), {name: vars(e) for name, e in edges.items()})
 
     def merge(self, level: int, family: Family) -> list[Index] | None:
         """Turn the groups of this level that share a parent into that parent's elements."""
 
         def elements() -> Iterator[tuple[Index, Element]]:
             for group in family[1]:
-                record = self._load("elements", level, _name(group))
+                record = self._load(self._unmerged(level, group), level, _name(group))
                 edges = self._edges(level, group, record["neighbours"])
                 children = {name: Element(**child) for name, child in record["children"].items()}
                 for element, (cluster, edge) in product(children.values(), edges.items()):
@@ -211,11 +229,13 @@ class Levels:
         largest: np.ndarray | float = 0.0
         for index in family[1]:
             group, edges, neighbours = self._group(level, index)
-            loads, responses = self._load(f"{solve}/loads", level, _name(index))
-            whole = dict(loads)
+            loads, known = self._load(f"{solve}/loads", level, _name(index))
+            whole, responses = dict(loads), dict(known or {})
             for other in neighbours:
                 theirs = self._load(f"{solve}/loads", level, _name(other))[0]
                 add_loads(whole, {name: load for name, load in theirs.items() if name in edges})
+                if known is not None:
+                    responses |= self._load(f"{solve}/loads", level, _name(index, other))
             responses |= {k: e.response(whole[k]) for k, e in edges.items() if k not in responses}
             loads |= {name: loads[name] @ edge.basis.T for name, edge in edges.items()}
             swept, interface = group.forward(loads)
@@ -225,7 +245,7 @@ class Levels:
             for stage in filter(None, swept):
                 energy = energy + np.max([(each**2).sum(axis=1) for each in stage.values()], axis=0)
             largest = np.maximum(largest, energy)
-        self._save(f"{solve}/loads", level + 1, _name(family[0]), [passed, {}])
+        self._save(f"{solve}/loads", level + 1, _name(family[0]), [passed, None])
         return largest
 
     def _back(
@@ -292,7 +312,7 @@ class Levels:
                 place = self.leaves.window(index)
                 solved.append([place, np.packbits(found.unknown), found.values, sd])
         if joined:
-            self._save(f"{following}/loads", 0, _name(tile), [residual, {}])
+            self._save(f"{following}/loads", 0, _name(tile), [residual, None])
         self._save(f"{rounds[-1]}/solution", 0, _name(tile), solved)
         return misfit
 

@@ -11,7 +11,7 @@ import gmrfscale as gs
 from gmrfscale.solvers.cholesky import Factor
 from gmrfscale.solvers.skeleton import Compression
 from gmrfscale.tiled import cholesky as solver
-from gmrfscale.tiled import layout
+from gmrfscale.tiled import layout, levels
 from tests.gaussian_support import assert_same_posterior, one_solve, smooth_field
 
 MODELS = {
@@ -94,6 +94,14 @@ def test_the_rougher_factorisation_of_large_rasters_keeps_the_accuracy(
     assert ("float64" not in precisions) == single
     assert result.attrs["rounds"] <= model.reach - 1
     assert_same_posterior(result, exact.posterior_mean.values, exact.posterior_variance.values)
+
+
+@pytest.mark.parametrize("gaps", ["wide hole", "empty tiles", "coast"])
+def test_tiles_are_merged_a_stripe_at_a_time(gaps, monkeypatch, short_edges):
+    monkeypatch.setattr(levels, "_LEAST_STRIPE", 1)
+    values, domain = case(gaps)
+    result = gs.fill(values, MODELS["matern"], domain=domain, tile=8)
+    assert_same_posterior(result, *one_solve(values, MODELS["matern"], 0, domain))
 
 
 @pytest.mark.parametrize("count", [2, 3, 4])
