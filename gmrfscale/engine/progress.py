@@ -30,6 +30,8 @@ _SOLVING_AS = {"simulate": "drawing", "sample": "drawing", "regions": "measuring
 _READING_SHARE, _WRITING_SHARE = 0.05, 0.1
 # Past this share of the planned tasks the bar slows down, since a plan is only an estimate.
 _TRUSTED = 0.8
+# A pass may begin with its longest items, so its own pace counts only after this share of them.
+_TRUSTED_PASS = 0.25
 # The time left is told once this share of the job, or this much time, has shown its pace.
 _LEAST_EVIDENCE, _ENOUGH_SECONDS = 0.02, 300.0
 
@@ -188,9 +190,8 @@ class Progress:
         seconds = solving.seconds + fitting.seconds * self._refits
         if not fresh or (fresh < _LEAST_EVIDENCE and seconds < _ENOUGH_SECONDS):
             return fraction, None
-        return fraction, max(
-            seconds * (1 - fraction) / fresh, current.seconds_left if current else 0
-        )
+        least = current.seconds_left if current and share > _TRUSTED_PASS else 0
+        return fraction, max(seconds * (1 - fraction) / fresh, least)
 
     def _tally(self, stage: str) -> _Tally:
         tally = self._tallies.get(stage, _Tally())
