@@ -97,7 +97,7 @@ BASES = {
     "regions": {"data": LABELS},
     "simulate": {"data": MODEL, "shape": SHAPE},
 }
-# These three check their options as `sample` and `fill` do.
+# These verbs check their options as `sample` and `fill` do.
 SLOW = dict.fromkeys(("exceedance", "zonal", "grid", "sample", "validate", "fit"), pytest.mark.slow)
 VERBS = [pytest.param(verb, marks=SLOW.get(verb, ())) for verb in BASES]
 
